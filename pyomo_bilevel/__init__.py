@@ -1,0 +1,21 @@
+"""Bilevel optimization for Pyomo, with every answer checked.
+
+Importing the package registers its solvers and transformations with Pyomo's factories.
+"""
+
+from ._errors import BilevelError, ModelError, UnsupportedModelError
+from ._version import __version__
+from .modeling.blocks import LowerLevel, UpperLevel
+from .plugins import solvers as _solvers  # noqa: F401
+from .plugins.checking import respond, verify
+
+__all__ = [
+    "BilevelError",
+    "LowerLevel",
+    "ModelError",
+    "UnsupportedModelError",
+    "UpperLevel",
+    "__version__",
+    "respond",
+    "verify",
+]

@@ -1,0 +1,1 @@
+"""The methods. They know nothing of Pyomo models or of printing."""

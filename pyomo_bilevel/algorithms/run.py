@@ -1,0 +1,163 @@
+"""The state of one solve: its iterates, its best verified point and its bound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import Any, Literal
+
+from .._libraries import Array, np
+from ..engines.toolbox import Engines
+from ..problem.bilevel import Problem
+from ..verification.check import Checker, Verdict
+from ..verification.polish import can_polish, polish, snapped
+from ..verification.repair import has_ties, repair
+
+Ending = Literal["converged", "stalled", "iterations"]
+Record = dict[str, Any]
+
+
+@dataclass
+class Findings:
+    """What a run has found. It holds no expressions, so it can come from another process."""
+
+    incumbent: Verdict | None = None
+    ending: Ending = "stalled"  # of the attempt that gave the incumbent, or else of the last
+    repaired: bool = False  # the incumbent is not the method's own point
+    objection: str = ""  # to the last point that failed
+    bound: float = -math.inf
+    proof: Literal["infeasible", "unbounded"] | None = None
+    notes: list[str] = field(default_factory=list)
+    history: list[Record] = field(default_factory=list)
+
+
+class Run:
+    def __init__(
+        self,
+        problem: Problem,
+        engines: Engines,
+        options: SimpleNamespace,
+        listener: Callable[[Record | str], None] = lambda _: None,
+    ) -> None:
+        """`problem` is scaled. The listener hears each record, and each remark as a string."""
+        self.problem, self.engines, self.options = problem, engines, options
+        self.checker = Checker(problem, engines, options.seed)
+        self.found = Findings()
+        self.tell = listener
+        self.last_point: Array = None  # checked if the run is stopped
+        self.gaps = (0.0, 0.0)
+
+    @property
+    def best(self) -> float:
+        return math.inf if self.found.incumbent is None else self.found.incumbent.objective
+
+    def record(self, point: Array | None, **fields: Any) -> None:
+        """Add an iterate to the history, and stop here if the time is up."""
+        record: Record = {}
+        if point is not None:
+            self.last_point = point = point[: self.problem.size].copy()
+            record["objective"] = self.problem.reported(self.problem.objective(point))
+        self.add_record({**record, **fields, "point": point})
+        self.engines.clock.check()
+
+    def add_record(self, record: Record) -> None:
+        record.pop("iteration", None)
+        record = {"iteration": len(self.found.history) + 1, **record, "time": self.engines.clock.elapsed}
+        self.found.history.append(record)
+        self.tell(record)
+
+    def record_bounds(self, point: Array | None = None, **fields: Any) -> None:
+        lower, upper = self.reported_bounds()
+        self.record(point, lower_bound=lower, upper_bound=upper, gap=upper - lower, **fields)
+
+    def reported_bounds(self) -> list[float]:
+        """In the user's units. A point checked only by multistart is not sure enough to bound."""
+        incumbent = self.found.incumbent
+        best = self.best if incumbent is None or incumbent.certainty != "multistart" else math.inf
+        return sorted(map(self.problem.reported, (min(self.found.bound, self.best), best)))
+
+    def note(self, text: str) -> None:
+        if text not in self.found.notes:
+            self.found.notes.append(text)
+
+    def submit(self, point: Array, ending: Ending) -> None:
+        """Check a method's last point. Unless it is a sound answer, repair and polish it."""
+        point, checker = point[: self.problem.size], self.checker
+        verdict = checker.check(point)
+        self.keep(verdict, ending)
+        self.last_point = None
+        if not self.options.polish or not np.isfinite(point).all():
+            return
+        if verdict.ok and ending == "converged" and not has_ties(checker, verdict):
+            return
+        repaired = repair(checker, snapped(self.problem, point))
+        self.keep(repaired, ending, origin=point)
+        if not can_polish(self.problem) or (verdict.ok and ending == "converged" and repaired.objective >= verdict.objective):
+            return
+        is_elsewhere = not np.allclose(point, repaired.point, rtol=1e-3, atol=1e-3)
+        for start in [repaired, *([verdict] if is_elsewhere and not verdict.ok else [])]:
+            for polished in polish(checker, start):
+                self.keep(polished, ending, origin=point)
+
+    def offer(self, point: Array, mend: bool = True) -> Verdict:
+        """Check a candidate of a global search; with `mend`, try its true responses as well."""
+        point = point[: self.problem.size]
+        point = snapped(self.problem, np.where(self.problem.integer, point.round(), point))
+        verdict = self.checker.check(point)
+        self.keep(verdict)
+        if mend and not verdict.ok:
+            self.keep(repair(self.checker, point))
+        return verdict
+
+    def keep(self, verdict: Verdict, ending: Ending = "stalled", origin: Array = None) -> None:
+        """Take a verdict's point if it is verified and better. `origin` marks it as repaired."""
+        found = self.found
+        if not verdict.ok:
+            if found.incumbent is None:
+                found.objection, found.ending = "; ".join(verdict.objections), ending
+            return
+        if self._improves(verdict.objective, 1e-9 if origin is None else 1e-7):
+            has_moved = origin is not None and not np.allclose(origin, verdict.point, 1e-5, 1e-5)
+            found.incumbent, found.repaired = verdict, origin is not None
+            found.ending = "stalled" if has_moved and ending == "converged" else ending
+
+    def _improves(self, objective: float, margin: float) -> bool:
+        return self.found.incumbent is None or objective < self.best - margin * (1 + abs(self.best))
+
+    def absorb(self, other: Findings) -> None:
+        """Take over what a separate attempt on the same problem found, apart from its history."""
+        found = self.found
+        if other.incumbent is not None and self._improves(other.incumbent.objective, 1e-7):
+            found.incumbent, found.ending, found.repaired = other.incumbent, other.ending, other.repaired
+        elif found.incumbent is None:
+            found.objection, found.ending = other.objection or found.objection, other.ending
+        for note in other.notes:
+            self.note(note)
+
+    def set_gaps(self, absolute: float, relative: float) -> None:
+        """`absolute` is in the user's units, and shrinks for an objective with a slope below one."""
+        weight = self.problem.weights(self.problem.leader)[0]
+        self.gaps = (max(absolute * min(1.0, weight), min(absolute, 1e-8)), relative)
+
+    @property
+    def cutoff(self) -> float:
+        """A bound at or above this value proves the incumbent."""
+        best = self.best
+        return best - max(self.gaps[0], self.gaps[1] * abs(best)) if best < math.inf else best
+
+    def raise_bound(self, bound: float) -> None:
+        self.found.bound = max(self.found.bound, bound)
+
+    @property
+    def is_proved(self) -> bool:
+        incumbent = self.found.incumbent
+        if incumbent is None or incumbent.certainty == "multistart":
+            return False
+        return self.found.bound >= self.cutoff and not self.is_contradicted
+
+    @property
+    def is_contradicted(self) -> bool:
+        """A verified point lies clearly below the bound, which only numerical trouble explains."""
+        return self.best < self.found.bound - 2e-3 * (1 + abs(self.best))

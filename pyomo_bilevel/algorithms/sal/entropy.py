@@ -1,0 +1,144 @@
+"""The integral-entropy smoothing -log(integral of exp(-rho f) dy) / rho of the value function.
+
+At large rho the integrand is a spike at each well. Each well's share is integrated along axes
+through it, on Gauss panels that halve towards the well, and the shares are summed as logarithms.
+With one variable the wells' lines tile the interval, so the integral is exact to quadrature
+error. With more, a well's share is the product of its line integrals, which is exact for a
+separable or quadratic f and otherwise right as rho grows.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+from ..._libraries import Array, dense_linalg, np
+from ...problem import linalg
+from ...problem.bilevel import Level, Problem
+from ...problem.evaluation import Compiled
+from ...problem.symbols import gradient, pick
+from ...verification.stationarity import State
+from .wells import BATCH, batch_values
+
+ORDER = 8  # Gauss nodes on each panel
+PANELS = BATCH // ORDER
+NEGLIGIBLE = 60.0  # a well this many times 1/rho above the best adds nothing to the integral
+
+
+class Share(NamedTuple):
+    """One well's part of the integral is exp(-rho (well.value + offset))."""
+
+    well: State
+    offset: float
+    drift: Array  # the offset's gradient in the variables that the follower does not choose
+
+
+def shares(problem: Problem, follower: Level, wells: list[State], rho: float) -> list[Share]:
+    result: list[Share] = []
+    for well in wells:
+        if result and rho * (well.value - wells[0].value) > NEGLIGIBLE:
+            result.append(Share(well, result[0].offset, np.zeros_like(result[0].drift)))
+        else:
+            result.append(_share(problem, follower, well, [w for w in wells if w is not well], rho))
+    return result
+
+
+def _share(problem: Problem, follower: Level, well: State, others: list[State], rho: float) -> Share:
+    own = follower.variables
+    along, edges = _axes(follower, well)
+    basis = np.vstack([along, edges])
+    log_volume = 0.5 * np.linalg.slogdet(basis @ basis.T)[1] if len(basis) else 0.0
+    log_volume = log_volume if log_volume > -20 else 0.0
+    drift = np.zeros(problem.size - len(own))
+    centre = _leader_slopes(problem, follower, well.point, np.tile(well.point[own], (BATCH, 1)))[0]
+    for k, axis in enumerate(basis):
+        # Along the active constraints the Lagrangian stands for f on the curved boundary.
+        prices = well.multipliers if k < len(along) else np.zeros(len(well.rows))
+        mass, moment = 0.0, np.zeros(len(drift))
+        for direction in (axis, -axis):
+            length = _room(problem, follower, well, others, direction)
+            part = _half_line(problem, follower, well, direction * length, prices, rho)
+            mass, moment = mass + length * part[0], moment + length * part[1]
+        if mass > 0:
+            log_volume += math.log(mass)
+            drift += moment / mass - centre
+    return Share(well, -log_volume / rho, np.nan_to_num(drift, posinf=0.0, neginf=0.0))
+
+
+def _axes(follower: Level, well: State) -> tuple[Array, Array]:
+    """Unit directions: the principal ones along the active constraints, and those that leave one."""
+    pressed = np.flatnonzero(well.pressure)
+    active = follower.equality | (well.multipliers > 0)
+    normals = np.vstack([
+        linalg.dense(well.jacobian)[active],
+        -np.sign(well.pressure[pressed])[:, None] * np.eye(len(well.pressure))[pressed],
+    ])  # fmt: skip
+    tangents = dense_linalg.null_space(normals) if len(normals) else np.eye(len(well.pressure))
+    curvature = np.nan_to_num(tangents.T @ linalg.dense(well.hessian) @ tangents, posinf=0, neginf=0)
+    along = (tangents @ np.linalg.eigh(curvature)[1]).T
+    can_leave = np.concatenate([~follower.equality[active], np.ones(len(pressed), dtype=bool)])
+    edges = -np.linalg.pinv(normals).T[can_leave]
+    return along, edges / np.maximum(np.linalg.norm(edges, axis=1, keepdims=True), 1e-300)
+
+
+def _room(problem: Problem, follower: Level, well: State, others: list[State], direction: Array) -> float:
+    """How far a line runs before a bound, a linearized row, or the way half to another well."""
+    own = follower.variables
+    response = well.point[own]
+    apart = np.array([other.point[own] - response for other in others]).reshape(-1, len(own))
+    rates = np.concatenate([direction, -direction, well.jacobian @ direction, apart @ direction])
+    rooms = np.concatenate([
+        problem.upper[own] - response,
+        response - problem.lower[own],
+        -well.rows,
+        (apart**2).sum(axis=1) / 2,
+    ])  # fmt: skip
+    blocks = rates > 1e-10
+    widest = 1e3 * (1 + abs(response).max())
+    return float(np.min(rooms[blocks].clip(0) / rates[blocks], initial=widest))
+
+
+@cache
+def _panels() -> tuple[Array, Array]:
+    """Nodes and weights on [1/2, 1], [1/4, 1/2], ..., with a last panel that reaches zero."""
+    nodes, weights = np.polynomial.legendre.leggauss(ORDER)
+    highs = 0.5 ** np.arange(PANELS)
+    lows = np.append(highs[1:], 0.0)
+    halves = (highs - lows)[:, None] / 2
+    return (lows[:, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
+
+
+def _half_line(
+    problem: Problem, follower: Level, well: State, stretch: Array, prices: Array, rho: float
+) -> tuple[float, Array]:
+    """Over well + t stretch for t in [0, 1]: the integral of exp(-rho (f - f at the well)), and
+    of that times the gradient of f in the leader's variables."""
+    mass, moment, reach = 0.0, 0.0, 1.0
+    nodes, weights = _panels()
+    for _ in range(8 if stretch.any() else 0):
+        responses = well.point[follower.variables] + reach * nodes[:, None] * stretch
+        values = batch_values(problem, follower, well.point, responses)
+        rises = rho * (values[:, 0] - well.value + (values[:, 1:] - well.rows) @ prices)
+        is_inside = ((values[:, 1:] <= 1e-8) | (prices != 0) | follower.equality).all(axis=1)
+        density = np.where(is_inside & np.isfinite(rises), reach * weights * np.exp(-rises.clip(-5)), 0.0)
+        is_resolved = (rises[-ORDER:] < 0.5).all()
+        if not is_resolved:
+            density[-ORDER:] = 0.0
+        if (used := density > 0).any():
+            mass += density.sum()
+            moment += density[used] @ _leader_slopes(problem, follower, well.point, responses)[used]
+        if is_resolved:
+            break
+        reach *= 0.5 ** (PANELS - 1)
+    return mass, moment
+
+
+def _leader_slopes(problem: Problem, follower: Level, point: Array, responses: Array) -> Array:
+    def build() -> Compiled:
+        slope = gradient(follower.objectives, pick(problem.variables, problem.others(follower)))
+        return Compiled(problem.inputs, [slope], batch=BATCH)
+
+    points = np.tile(point, (BATCH, 1))
+    points[:, follower.variables] = responses
+    return problem.memo(("leader slopes", follower), build)(points, problem.values)[0]

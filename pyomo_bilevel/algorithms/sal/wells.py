@@ -1,0 +1,112 @@
+"""Find a follower's local minima, around which the smoothed value function is integrated."""
+
+from __future__ import annotations
+
+import warnings
+
+from ..._libraries import Array, np, optimize
+from ...engines.clock import Clock
+from ...problem import linalg
+from ...problem.bilevel import Level, Problem, violations
+from ...problem.evaluation import Compiled
+from ...problem.sampling import scatter
+from ...problem.scaling import slopes
+from ...verification.stationarity import State, inspect
+
+MOST_WELLS = 6
+BATCH = 64
+
+
+def batch_values(problem: Problem, follower: Level, point: Array, responses: Array) -> Array:
+    """The follower's objective and rows at BATCH responses, one a row."""
+    function = problem.memo(
+        ("batch", follower),
+        lambda: Compiled(problem.inputs, [follower.functions], batch=BATCH),
+    )
+    points = np.tile(point, (BATCH, 1))
+    points[:, follower.variables] = responses
+    return function(points, problem.values)[0]
+
+
+class WellFinder:
+    """Descends from the samples that beat their neighbours, and from the wells found before."""
+
+    def __init__(self, problem: Problem, follower: Level, start: Array, seed: int, clock: Clock) -> None:
+        self._problem, self._follower, self._clock = problem, follower, clock
+        own = follower.variables
+        self._lower, self._upper = problem.lower[own], problem.upper[own]
+        count = BATCH * min(2 * len(own), 6)
+        self._samples = scatter(self._lower, self._upper, start[own], count, np.random.default_rng(seed))
+        unit = self._samples / (np.ptp(self._samples, axis=0) + 1e-300)
+        squares = (unit**2).sum(axis=1)
+        distances = squares[:, None] + squares - 2 * unit @ unit.T
+        self._neighbours = distances.argsort(axis=1)[:, 1 : 5 + 2 * len(own)]
+        self._known: list[Array] = []
+
+    def wells(self, point: Array) -> list[State]:
+        """The local minima at the leader's values in `point`, best first."""
+        problem, follower = self._problem, self._follower
+        values = np.vstack([
+            batch_values(problem, follower, point, self._samples[k : k + BATCH])
+            for k in range(0, len(self._samples), BATCH)
+        ])  # fmt: skip
+        merits = np.nan_to_num(values[:, 0], nan=np.inf) + 100 * violations(values[:, 1:], follower.equality).sum(axis=1)
+        lowest = np.flatnonzero((merits[:, None] <= merits[self._neighbours]).all(axis=1))
+        starts = [*self._known, point[follower.variables]]
+        for k in lowest[merits[lowest].argsort()][:MOST_WELLS]:
+            spacing = abs(self._samples[self._neighbours[k]] - self._samples[k]).max(axis=0)
+            if not any((abs(known - self._samples[k]) <= spacing / 2).all() for known in self._known):
+                starts.append(self._samples[k])
+        found: list[State] = []
+        for response in _distinct([self._descend(point, start) for start in _distinct(starts)]):
+            moved = point.copy()
+            moved[follower.variables] = response
+            state = inspect(problem, follower, moved)
+            if state.residual is not None and violations(state.rows, follower.equality).max(initial=0) <= 1e-8:
+                found.append(state)
+        found = sorted(found, key=lambda state: state.value)[:MOST_WELLS]
+        self._known = [state.point[follower.variables] for state in found]
+        return found
+
+    def _descend(self, point: Array, start: Array) -> Array:
+        """SLSQP, which for a few variables takes a fifth of Ipopt's time."""
+        self._clock.check()
+        problem, follower, own = self._problem, self._follower, self._follower.variables
+        moved = point.copy()
+
+        def at(response: Array) -> Array:
+            moved[own] = response
+            return moved
+
+        def jacobian(response: Array) -> Array:
+            return linalg.dense(slopes(problem, follower, at(response)))[:, own]
+
+        constraints = [
+            {
+                "type": kind,
+                "fun": lambda y, rows=rows: -problem.evaluate(follower, at(y))[1][rows],
+                "jac": lambda y, rows=rows: -jacobian(y)[1:][rows],
+            }
+            for kind, rows in (("eq", follower.equality), ("ineq", ~follower.equality))
+            if rows.any()
+        ]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = optimize.minimize(
+                lambda y: problem.evaluate(follower, at(y))[0][0],
+                start,
+                jac=lambda y: jacobian(y)[0],
+                method="SLSQP",
+                bounds=optimize.Bounds(self._lower, self._upper),
+                constraints=constraints,
+                options={"ftol": 1e-14, "maxiter": 40},
+            )
+        return np.clip(found.x, self._lower, self._upper)
+
+
+def _distinct(responses: list[Array]) -> list[Array]:
+    kept: list[Array] = []
+    for response in responses:
+        if all((abs(response - other) > 1e-4 * (1 + abs(other))).any() for other in kept):
+            kept.append(response)
+    return kept

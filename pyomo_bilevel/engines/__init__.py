@@ -1,0 +1,1 @@
+"""Solvers for single-level programs: Ipopt, GLPK, SCIP, and any Pyomo solver."""

@@ -1,0 +1,127 @@
+"""Local solves with the Ipopt inside CasADi's wheel."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+from .._libraries import Array, ca, np
+from ..problem.program import Program
+from .clock import Clock
+from .solution import Solution, Status
+
+WATCHED_NODES = 3000  # in a larger program, the clock is read at every iteration
+
+_OPTIONS = {
+    "sb": "yes",
+    "print_level": 0,
+    "option_file_name": "",
+    "tol": 1e-9,
+    "constr_viol_tol": 1e-9,
+    "acceptable_tol": 1e-7,
+    "acceptable_constr_viol_tol": 1e-8,
+    "acceptable_iter": 5,
+    "bound_relax_factor": 1e-11,
+    "honor_original_bounds": "yes",
+    "diverging_iterates_tol": 1e12,
+    "mumps_mem_percent": 100,
+}
+_COLD = {"mu_strategy": "adaptive"}
+_WARM = {
+    "mu_strategy": "adaptive",
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-8,
+    "warm_start_slack_bound_push": 1e-8,
+    "warm_start_mult_bound_push": 1e-8,
+}
+_STATUSES: dict[str, Status] = {
+    "Solve_Succeeded": "optimal",
+    "Solved_To_Acceptable_Level": "optimal",
+    "Infeasible_Problem_Detected": "infeasible",
+    "Diverging_Iterates": "unbounded",
+    "Maximum_Iterations_Exceeded": "limit",
+}
+
+
+def solve(program: Program, clock: Clock, warm: Solution | None, iterations: int) -> Solution:
+    """Solve from `program.start`, with the multipliers of `warm` if it is given."""
+    is_warm = warm is not None and warm.bound_multipliers is not None
+    solver, watcher = program.memo(
+        ("ipopt", is_warm, iterations), lambda: _build(program, is_warm, iterations)
+    )
+    # Ipopt refuses more equalities than free variables, even redundant ones.
+    crowded = program.equality.sum() >= (program.lower < program.upper).sum()
+    width = 1e-10 if crowded else 0.0
+    arguments = {
+        "x0": program.start,
+        "p": program.values,
+        "lbx": program.lower,
+        "ubx": program.upper,
+        "lbg": np.where(program.equality, -width, -np.inf),
+        "ubg": np.where(program.equality, width, 0.0),
+    }
+    if warm is not None and is_warm:
+        arguments |= {"lam_g0": warm.multipliers, "lam_x0": warm.bound_multipliers}
+    if watcher is not None:
+        watcher.clock = clock
+    clock.is_in_library = True
+    try:
+        found = solver(**arguments)
+    except (RuntimeError, SystemError):
+        found = None
+    finally:
+        clock.is_in_library = False
+    clock.check()
+    if found is None or not np.isfinite(point := _array(found["x"])).all():
+        return Solution("failed")
+    return Solution(
+        _STATUSES.get(solver.stats()["return_status"], "failed"),
+        point,
+        float(found["f"]),
+        _array(found["lam_g"]),
+        bound_multipliers=_array(found["lam_x"]),
+    )
+
+
+def _array(column: Any) -> Array:
+    return np.array(column.nonzeros())
+
+
+def _build(program: Program, is_warm: bool, iterations: int) -> tuple[Any, Any]:
+    functions = {"f": ca.densify(program.objective), "g": program.rows}
+    options = {
+        "ipopt": {**_OPTIONS, **(_WARM if is_warm else _COLD), "max_iter": iterations},
+        "print_time": False,
+        "show_eval_warnings": False,
+        "inputs_check": False,
+        "calc_lam_p": False,
+        "no_nlp_grad": True,
+        "error_on_fail": False,
+    }
+    watcher = None
+    if program.size > 100 or sum(map(ca.n_nodes, functions.values())) > WATCHED_NODES:
+        watcher = options["iteration_callback"] = _watcher_class()()
+    nlp = {"x": program.variables, "p": program.parameters, **functions}
+    return ca.nlpsol("ipopt", "ipopt", nlp, options), watcher
+
+
+@cache
+def _watcher_class() -> Any:
+    class Watcher(ca.Callback):
+        """Asks Ipopt to stop when the time is up. It takes none of the iterate."""
+
+        def __init__(self) -> None:
+            ca.Callback.__init__(self)
+            self.clock = Clock()
+            self.construct("watcher", {})
+
+        def get_n_in(self) -> int:
+            return ca.nlpsol_n_out()
+
+        def get_sparsity_in(self, position: int) -> Any:
+            return ca.Sparsity(0, 0)
+
+        def eval(self, arguments: Any) -> list[int]:
+            return [int(self.clock.interrupted or self.clock.remaining <= 0)]
+
+    return Watcher

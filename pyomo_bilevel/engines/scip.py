@@ -1,0 +1,169 @@
+"""Global solves with SCIP: spatial branching, integers, and pairs as SOS1 constraints."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._libraries import Array, np, scip, sparse
+from ..problem.convexity import affine_mask
+from ..problem.evaluation import Compiled, compiled_jacobian
+from ..problem.program import Program
+from ..problem.symbols import column, pick
+from ..problem.tape import Tape
+from .clock import Clock
+from .scip_expressions import Translator, Untranslatable
+from .silence import silenced
+from .solution import Solution, Status
+
+INFINITY = 1e15  # SCIP's numbers mean little beyond this
+MEMORY_MB = 4000
+
+_STATUSES: dict[str, Status] = {
+    "optimal": "optimal",
+    "gaplimit": "optimal",
+    "infeasible": "infeasible",
+    "unbounded": "unbounded",
+    "inforunbd": "unbounded",
+}
+_local = threading.local()
+
+
+class Effort(NamedTuple):
+    cutoff: float = math.inf  # 'infeasible' then means that nothing is below it
+    absolute_gap: float = 1e-8
+    relative_gap: float = 0.0
+    feasibility: float = 1e-8
+    nodes: int = -1
+    seconds: float = math.inf
+
+
+class _Split:
+    """The objective, the rows and the slacks: the affine ones in bulk, the others on a tape."""
+
+    def __init__(self, program: Program) -> None:
+        functions = column([program.objective, program.rows, program.slacks])
+        self.affine = affine_mask(functions, program.variables, program.has_jumps)
+        affine = pick(functions, self.affine)
+        self.matrix = compiled_jacobian(program.inputs, affine, program.variables)
+        self.offsets = Compiled(program.inputs, [affine])
+        self.tape = Tape(program.inputs, pick(functions, ~self.affine))
+
+
+def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
+    """Raises Untranslatable for a function that SCIP cannot hold."""
+    clock.check()
+    model = _empty_model()
+    try:
+        with silenced():
+            variables = _load(model, program, clock)
+            _configure(model, program, effort, min(effort.seconds, clock.remaining))
+            model.optimize()
+    except Untranslatable:
+        raise
+    except Exception:  # SCIP reports numerical trouble with a plain Exception
+        _local.model = None
+        clock.check()
+        return Solution("failed")
+    if model.getStatus() == "userinterrupt":
+        clock.interrupted = True
+    return _solution(model, variables, effort)
+
+
+def _empty_model() -> Any:
+    """This thread's SCIP instance, which takes longer to create than most solves take."""
+    model = getattr(_local, "model", None)
+    if model is not None:
+        model.freeProb()
+        model.createProbBasic("program")
+        return model
+    model = _local.model = scip.Model()
+    model.hideOutput()
+    model.setParams(
+        {
+            "limits/memory": MEMORY_MB,
+            "misc/catchctrlc": threading.current_thread() is threading.main_thread(),
+            # It would start Ipopt hundreds of times. Points come from the local methods instead.
+            "heuristics/multistart/freq": -1,
+            "heuristics/subnlp/freq": -1,
+            "heuristics/mpec/freq": -1,
+            "nlp/disable": True,
+        }
+    )
+    return model
+
+
+def _configure(model: Any, program: Program, effort: Effort, seconds: float) -> None:
+    model.setParams(
+        {
+            "limits/time": min(max(seconds, 0.0), 1e20),
+            "limits/totalnodes": effort.nodes,
+            "limits/absgap": effort.absolute_gap,
+            "limits/gap": effort.relative_gap,
+            "numerics/feastol": effort.feasibility,
+        }
+    )
+    if effort.cutoff < INFINITY:
+        model.setObjlimit(effort.cutoff)
+
+
+def _load(model: Any, program: Program, clock: Clock) -> list[Any]:
+    variables = [
+        model.addVar(
+            vtype="I" if integer else "C",
+            lb=low if low > -math.inf else None,
+            ub=high if high < math.inf else None,
+        )
+        for low, high, integer in zip(program.lower.tolist(), program.upper.tolist(), program.integer)
+    ]
+    objective, *functions = _functions(model, program, variables, clock.check)
+    if isinstance(objective, scip.scip.GenExpr):
+        level = model.addVar(lb=None)
+        model.addCons(objective - level <= 0)
+        objective = level
+    model.setObjective(objective)
+    for row, is_equality in zip(functions, program.equality):
+        model.addCons(row == 0 if is_equality else row <= 0)
+    for position, slack in zip(program.paired, functions[len(program.equality) :]):
+        stand_in = model.addVar(lb=0.0)
+        model.addCons(slack - stand_in == 0)
+        model.addConsSOS1([variables[position], stand_in])
+    return variables
+
+
+def _functions(model: Any, program: Program, variables: list[Any], check: Callable[[], None]) -> list[Any]:
+    split: _Split = program.memo("scip", lambda: _Split(program))
+    origin = np.zeros(program.size)
+    matrix = sparse.csr_array(split.matrix(origin, program.values))
+    (offsets,) = split.offsets(origin, program.values)
+    if not (abs(np.concatenate([matrix.data, offsets])) < 1e19).all():
+        raise Untranslatable("a number of 1e19 or more")
+    terms = [scip.scip.Term(variable) for variable in variables]
+    indices, data, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
+    affine = (
+        scip.Expr({terms[k]: c for k, c in zip(indices[a:b], data[a:b])} | {scip.scip.Term(): offset})
+        for a, b, offset in zip(ends, ends[1:], offsets.tolist())
+    )
+    check()
+    translator = Translator(model)
+    leaves = [translator.leaf(variable) for variable in variables]
+    outputs = split.tape.run([leaves, program.values.tolist()], translator.apply)
+    curved = (scip.Expr() + e if type(e) is float else e for e in map(translator.expression, outputs))
+    check()
+    return [next(affine if is_affine else curved) for is_affine in split.affine]
+
+
+def _solution(model: Any, variables: list[Any], effort: Effort) -> Solution:
+    status = _STATUSES.get(model.getStatus(), "limit")
+    point: Array = None
+    objective = math.inf
+    if model.getNSols() and status != "infeasible":
+        best = model.getBestSol()
+        point = np.array([model.getSolVal(best, variable) for variable in variables])
+        objective = model.getSolObjVal(best)
+    bound = min(model.getDualbound(), effort.cutoff) if status != "infeasible" else effort.cutoff
+    if status == "unbounded" or bound < -INFINITY:
+        status, bound = ("unbounded" if status == "optimal" else status), -math.inf
+    return Solution(status, point, objective, bound=bound)

@@ -1,0 +1,21 @@
+"""What an engine returns."""
+
+from __future__ import annotations
+
+import math
+from typing import Literal, NamedTuple
+
+from .._libraries import Array
+
+Status = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
+
+
+class Solution(NamedTuple):
+    """'optimal' and 'infeasible' are local findings when they come from an NLP solver."""
+
+    status: Status
+    point: Array = None
+    objective: float = math.inf
+    multipliers: Array = None  # of the rows: objective + multipliers . rows is stationary
+    bound: float = -math.inf  # a lower bound, from the global engine
+    bound_multipliers: Array = None

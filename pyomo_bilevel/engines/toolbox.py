@@ -1,0 +1,68 @@
+"""The engines of one solve, with its clock and any outside solvers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._libraries import Array, Matrix, ca
+from ..problem.program import Program
+from ..reformulations.lifting import lifted, lifted_like
+from . import external, ipopt, scip
+from .clock import Clock
+from .glpk import GlpkProgram
+from .linear import LinearProgram
+from .solution import Solution
+
+
+class Engines:
+    def __init__(self, clock: Clock, nlp_solver: Any = None, lp_solver: Any = None) -> None:
+        self.clock = clock
+        self._nlp = None if nlp_solver is None else external.resolve("nlp_solver", nlp_solver)
+        self._lp = None if lp_solver is None else external.resolve("lp_solver", lp_solver)
+
+    def local(self, program: Program, warm: Solution | None = None, iterations: int = 300) -> Solution:
+        """A local solve of a program without pairs; integrality is ignored."""
+        self.clock.check()
+        if (program.lower > program.upper).any():
+            return Solution("infeasible")
+        if self._nlp is not None:
+            return external.solve_nonlinear(self._nlp, program.at(integer=program.integer & False), self.clock)
+        sparser = program.memo("sparser", lambda: _sparser(program))
+        if sparser is None:
+            return ipopt.solve(program, self.clock, warm, iterations)
+        found = ipopt.solve(lifted_like(sparser, program), self.clock, None, iterations)
+        return restricted(found, program)
+
+    def linear(
+        self,
+        matrix: Matrix,
+        row_lower: Array | float,
+        row_upper: Array | float,
+        lower: Array | float,
+        upper: Array | float,
+    ) -> LinearProgram:
+        arguments = (matrix, row_lower, row_upper, lower, upper, self.clock)
+        if self._lp is None:
+            return GlpkProgram(*arguments)
+        return external.ExternalProgram(self._lp, *arguments)
+
+    def spatial(self, program: Program, effort: scip.Effort) -> Solution:
+        """A global solve. After a stop it still returns, so that its bound is not lost."""
+        return scip.solve(program, self.clock, effort)
+
+
+def _sparser(program: Program) -> Program | None:
+    """A lifted program, when long sums inside nonlinear functions are likely to be the bulk."""
+    nodes = ca.n_nodes(program.objective) + ca.n_nodes(program.rows)
+    if program.size < 50 or nodes < max(20_000, 50 * program.size) or "definitions" in program.cache:
+        return None
+    result = lifted(program, kinks=False)
+    return None if result is program else result
+
+
+def restricted(found: Solution, program: Program) -> Solution:
+    """A lifted program's solution, cut down to the program that it came from."""
+    if found.point is None:
+        return found
+    point, multipliers = found.point[: program.size], found.multipliers[: len(program.equality)]
+    return Solution(found.status, point, found.objective, multipliers)

@@ -1,0 +1,1 @@
+"""The blocks that users declare, and the translation between Pyomo and problems or programs."""

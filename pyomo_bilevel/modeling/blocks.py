@@ -1,0 +1,168 @@
+"""LowerLevel and UpperLevel.
+
+Both keep the ctype Block: with a ctype of their own, pyomo.dae and pyomo.gdp would skip their
+contents and some solvers would ignore them without a word.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pyomo.core import Any as AnySet
+from pyomo.core import Block, Constraint, Param, Reals, Var
+from pyomo.core.base.block import BlockData, ScalarBlock
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+
+from .._errors import ModelError
+
+# Every writer fails on a constraint over a Param that has no value, and prints the Param's name.
+GUARD = "bilevel_guard"
+GUARD_ADVICE = (
+    "This is a bilevel model. Solve it with a pyomo_bilevel solver such as bilevel, "
+    "or first apply a transformation such as bilevel.kkt"
+)
+_DUALS = "dual_of_constraint"
+
+
+def _is_scalar(indexes: tuple[Any, ...]) -> bool:
+    return not indexes or (len(indexes) == 1 and indexes[0] is UnindexedComponent_set)
+
+
+class LowerLevelData(BlockData):
+    """One follower."""
+
+    _owns_declared_variables = True
+
+    def __init__(self, component: Any) -> None:
+        BlockData.__init__(self, component)
+        self._dual_links: list[tuple[Any, Any]] = []
+
+    def dual_of(self, constraint: Any) -> Any:
+        """A variable for the multiplier of one of this follower's constraints.
+
+        Its sign is the one that Pyomo's `dual` Suffix gives when the follower is solved alone.
+        """
+        if getattr(constraint, "ctype", None) is not Constraint:
+            raise ModelError(f"dual_of takes a Constraint of '{self.name}', not '{constraint}'.")
+        if constraint.is_indexed():
+            raise ModelError(
+                f"'{constraint.name}' is indexed. Pass one of its members to dual_of, "
+                f"as in dual_of({constraint.local_name}[i])."
+            )
+        if follower_of(constraint) is not self:
+            raise ModelError(
+                f"'{constraint.name}' is not a constraint of the follower '{self.name}'. "
+                "Call dual_of on the LowerLevel block that holds it."
+            )
+        if self.component(_DUALS) is None:
+            self.add_component(_DUALS, Var(AnySet, dense=False))
+        variables = self.component(_DUALS)
+        key = constraint.getname(fully_qualified=True, relative_to=self)
+        if key not in variables or not any(c is constraint for c, _ in self._dual_links):
+            self._dual_links = [link for link in self._dual_links if link[1].index() != key]
+            self._dual_links.append((constraint, variables[key]))
+        return variables[key]
+
+    def _claimed_variables(self) -> Iterator[Any]:
+        """The variables that were declared elsewhere and named in `variables=`."""
+        claims, index = self.parent_component()._claims, self.index()
+        if isinstance(claims, Mapping):
+            claims = claims.get(index, ())
+        elif not isinstance(claims, list):
+            arguments = () if index is None else index if type(index) is tuple else (index,)
+            claims = claims(self.parent_block(), *arguments)
+        return members(claims, f"variables= of '{self.name}'")
+
+
+def members(variables: Any, where: str) -> Iterator[Any]:
+    """The single variables in a Var, a slice, or any nesting of them in lists."""
+    if isinstance(variables, ComponentBase) and variables.ctype is Var:
+        yield from variables.values() if variables.is_indexed() else [variables]
+    elif isinstance(variables, ComponentBase | str) or not hasattr(variables, "__iter__"):
+        raise ModelError(f"{where} holds '{variables}', which is not a Var. List only variables.")
+    else:
+        for item in variables:
+            yield from members(item, where)
+
+
+def follower_of(component: Any) -> LowerLevelData | None:
+    """The nearest follower block above a component."""
+    block = component.parent_block()
+    while block is not None and not isinstance(block, LowerLevelData):
+        block = block.parent_block()
+    return block
+
+
+class LowerLevel(Block):
+    """A block whose variables, constraints and objective, sub-blocks included, are a follower's.
+
+    It takes the arguments of `Block`; an indexed LowerLevel is several followers.
+
+    variables: variables declared elsewhere that the follower chooses too. For an indexed block,
+        a dict by index or a rule `(model, index)`.
+    pareto: 'efficient' or 'weak' lets the block hold several objectives. The follower then
+        responds with any efficient, or weakly efficient, point.
+    """
+
+    _ComponentDataClass = LowerLevelData
+
+    def __new__(cls, *indexes: Any, **keywords: Any) -> Any:
+        if cls is LowerLevel:
+            cls = ScalarLowerLevel if _is_scalar(indexes) else IndexedLowerLevel
+        return super().__new__(cls)
+
+    def __init__(
+        self, *indexes: Any, variables: Any = (), pareto: str | None = None, **keywords: Any
+    ) -> None:
+        if pareto not in (None, "efficient", "weak"):
+            raise ValueError(f"pareto must be 'efficient' or 'weak', not {pareto!r}.")
+        Block.__init__(self, *indexes, **keywords)
+        if isinstance(variables, ComponentBase | IndexedComponent_slice):
+            variables = [variables]
+        is_lookup = isinstance(variables, Mapping) or callable(variables)
+        self._claims = variables if is_lookup else list(variables or ())
+        self._pareto = pareto
+
+    def _getitem_when_not_present(self, index: Any) -> Any:
+        block = super()._getitem_when_not_present(index)
+        if block.component(GUARD) is None:
+            guard = Block(concrete=True)
+            block.add_component(GUARD, guard)
+            unset = Param(mutable=True, within=Reals)
+            guard.add_component(GUARD_ADVICE, unset)
+            guard.stop = Constraint(expr=(None, unset, 0))
+        return block
+
+
+class ScalarLowerLevel(LowerLevelData, LowerLevel):
+    def __init__(self, *indexes: Any, **keywords: Any) -> None:
+        LowerLevelData.__init__(self, component=self)
+        LowerLevel.__init__(self, *indexes, **keywords)
+        self._data[None] = self
+        self._index = UnindexedComponent_index
+
+    display = Block.display
+
+
+class IndexedLowerLevel(LowerLevel):
+    pass
+
+
+class UpperLevel(Block):
+    """An optional block for the leader's components. Outside a LowerLevel, all is the leader's."""
+
+    def __new__(cls, *indexes: Any, **keywords: Any) -> Any:
+        if cls is UpperLevel:
+            cls = ScalarUpperLevel if _is_scalar(indexes) else IndexedUpperLevel
+        return super().__new__(cls)
+
+
+class ScalarUpperLevel(ScalarBlock, UpperLevel):
+    pass
+
+
+class IndexedUpperLevel(UpperLevel):
+    pass

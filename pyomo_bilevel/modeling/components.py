@@ -1,0 +1,155 @@
+"""Sort a model's active components by level, and refuse the ones that cannot be read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core import Block, Constraint, Objective, Var
+from pyomo.core.base.block import BlockData
+
+from .._errors import ModelError, UnsupportedModelError
+from .blocks import GUARD, LowerLevelData, UpperLevel, follower_of
+from .reformulation import Reformulation
+
+# Components that state no condition by themselves.
+_PASSIVE = {
+    *("Var", "BooleanVar", "Param", "Expression", "Suffix", "ExternalFunction", "Port"),
+    *("Set", "SetOf", "RangeSet", "ContinuousSet", "BuildAction", "BuildCheck"),
+}
+_DISJUNCTION = "Apply gdp.bigm or gdp.hull to the block that holds it, then use bilevel_global."
+_DISCRETIZE = "Discretize the model first, with dae.finite_difference or dae.collocation."
+_REMEDIES = {
+    "Disjunct": _DISJUNCTION,
+    "Disjunction": _DISJUNCTION,
+    "DerivativeVar": _DISCRETIZE,
+    "Integral": _DISCRETIZE,
+    "Arc": "Expand it first, with network.expand_arcs.",
+    "LogicalConstraint": "Apply core.logical_to_linear first, then use bilevel_global.",
+}
+_REWRITE = "Write it with constraints and binary variables, then use bilevel_global."
+
+
+@dataclass
+class LevelComponents:
+    block: Any
+    objectives: list[Any] = field(default_factory=list)
+    constraints: list[Any] = field(default_factory=list)
+
+
+@dataclass
+class Components:
+    """The leader comes first in `levels`."""
+
+    levels: list[LevelComponents]
+    reformulations: list[Reformulation]
+
+    def owners(self) -> dict[int, int]:
+        """The level of each follower's variable, by the variable's id."""
+        owners: dict[int, int] = {}
+        followers = list(enumerate(self.levels))[1:]
+        for k, level in followers:
+            if level.block._owns_declared_variables:
+                for variable in level.block.component_data_objects(Var):
+                    if follower_of(variable) is level.block:  # a Reference owns nothing
+                        owners[id(variable)] = k
+        for k, level in followers:
+            for variable in level.block._claimed_variables():
+                if (other := owners.setdefault(id(variable), k)) != k:
+                    raise ModelError(
+                        f"'{variable.name}' belongs to both '{self.levels[other].block.name}' and "
+                        f"'{level.block.name}'. Give each variable to one follower."
+                    )
+        for _, level in followers:
+            for _, variable in level.block._dual_links:
+                owners.pop(id(variable), None)
+        return owners
+
+
+def collect(model: Any) -> Components:
+    if not isinstance(model, BlockData):
+        raise ModelError(f"Expected a Pyomo model, not an object of type {type(model).__name__}.")
+    if not model.is_constructed():
+        raise ModelError(f"The model '{model.name}' is abstract. Call create_instance() first.")
+    if isinstance(model, LowerLevelData):
+        raise ModelError(f"'{model.name}' is only a follower. Pass the model that holds it.")
+    blocks, reformulations = _blocks(model)
+    levels = {id(None): LevelComponents(model)}
+    levels |= {id(b): LevelComponents(b) for b in blocks if isinstance(b, LowerLevelData)}
+    if len(levels) == 1:
+        raise ModelError(
+            f"The model '{model.name}' has no active LowerLevel block. Declare the follower's "
+            "variables, constraints and objective in one: model.lower = LowerLevel()."
+        )
+    retired = {id(objective) for added in reformulations for objective in added._retired}
+    visited = {id(block) for block in blocks}
+    for block in blocks:
+        level = levels[id(block if isinstance(block, LowerLevelData) else follower_of(block))]
+        for component in block.component_objects(descend_into=False):
+            if component.ctype in (Constraint, Objective):
+                kept = level.constraints if component.ctype is Constraint else level.objectives
+                for data in component.values():
+                    if not (data.active or id(data) in retired):
+                        continue
+                    if data.parent_component() is component or id(data.parent_block()) not in visited:
+                        kept.append(data)
+            elif component.ctype is not Block:
+                _refuse_unread(component)
+    for level in levels.values():
+        level.constraints = list({id(c): c for c in level.constraints}.values())
+        _check_objectives(level)
+    return Components(list(levels.values()), reformulations)
+
+
+def _blocks(model: Any) -> tuple[list[Any], list[Reformulation]]:
+    """The active blocks that the user wrote, parents first, and those that transformations added."""
+    blocks, seen, reformulations = [model], {id(model)}, []
+    for parent in blocks:
+        for block in parent.component_data_objects(Block, active=True, descend_into=False):
+            if id(block) in seen or block.local_name == GUARD:
+                continue
+            seen.add(id(block))
+            if isinstance(block, Reformulation):
+                reformulations.append(block)
+                continue
+            above = follower_of(block)
+            if above is not None and isinstance(block, LowerLevelData):
+                raise UnsupportedModelError(
+                    f"The follower '{block.name}' is nested in the follower '{above.name}'. No "
+                    "solver here takes more than two levels. Declare followers side by side."
+                )
+            if above is not None and isinstance(block.parent_component(), UpperLevel):
+                raise ModelError(
+                    f"The UpperLevel '{block.name}' is inside the follower '{above.name}'. "
+                    "Move it out."
+                )
+            blocks.append(block)
+    return blocks, reformulations
+
+
+def _refuse_unread(component: Any) -> None:
+    kind = component.ctype.__name__
+    if kind == "Suffix" and component.local_name == "sosno" and len(component):
+        kind = "SOS Suffix"
+    if kind in _PASSIVE or not component.active:
+        return
+    if component.is_indexed() and not any(getattr(d, "active", True) for d in component.values()):
+        return
+    raise UnsupportedModelError(
+        f"No bilevel solver reads the {kind} '{component.name}'. {_REMEDIES.get(kind, _REWRITE)}"
+    )
+
+
+def _check_objectives(level: LevelComponents) -> None:
+    is_follower = isinstance(level.block, LowerLevelData)
+    who = f"The follower '{level.block.name}'" if is_follower else "The leader"
+    if not level.objectives:
+        where = "inside that block" if is_follower else "outside the LowerLevel blocks"
+        raise ModelError(f"{who} has no active Objective. Declare one {where}.")
+    if len(level.objectives) > 1 and not (is_follower and level.block.parent_component()._pareto):
+        names = ", ".join(f"'{objective.name}'" for objective in level.objectives[:5])
+        other = ", or declare the block with pareto='efficient'" if is_follower else ""
+        raise ModelError(
+            f"{who} has {len(level.objectives)} active objectives: {names}. "
+            f"Deactivate all but one{other}."
+        )

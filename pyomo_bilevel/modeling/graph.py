@@ -1,0 +1,146 @@
+"""Expressions as plain data: linear forms over shared atoms.
+
+Two readings of a model compare equal exactly when they have the same structure, which is how a
+re-solve knows that it may reuse what was compiled.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from .._libraries import SX, ca, sparse
+from ..problem.symbols import column, constants, product
+from ..problem.tape import fold, symbolic
+
+LONG = 24  # a longer sum is built in bulk, and is not copied into the sum that holds it
+
+
+class Form(NamedTuple):
+    """constant + the sum of coefficient * atom."""
+
+    constant: float
+    terms: dict[int, float]
+
+
+def number(value: float) -> Form:
+    return Form(value, {})
+
+
+class Graph:
+    """Atoms are ('variable', k), ('parameter', k), ('sum', constant, terms) or (operation, *atoms)."""
+
+    def __init__(self) -> None:
+        self.atoms: list[tuple[Any, ...]] = []
+        self._positions: dict[tuple[Any, ...], int] = {}
+
+    def atom(self, *description: Any) -> int:
+        position = self._positions.setdefault(description, len(self.atoms))
+        if position == len(self.atoms):
+            self.atoms.append(description)
+        return position
+
+    def sealed(self, form: Form) -> int:
+        """The atom that equals a form."""
+        terms = tuple(sorted(form.terms.items()))
+        if len(terms) == 1 and terms[0][1] == 1 and not form.constant:
+            return terms[0][0]
+        return self.atom("sum", form.constant, terms)
+
+    def opened(self, atom: int) -> Form:
+        description = self.atoms[atom]
+        if description[0] == "sum":
+            return Form(description[1], dict(description[2]))
+        return Form(0.0, {atom: 1.0})
+
+    def apply(self, operation: str, *arguments: Form) -> Form:
+        if not any(argument.terms for argument in arguments):
+            return number(fold(operation, *(argument.constant for argument in arguments)))
+        return Form(0.0, {self.atom(operation, *map(self.sealed, arguments)): 1.0})
+
+    def combination(self, parts: Iterable[tuple[float, Form]]) -> Form:
+        constant, terms = 0.0, dict[int, float]()
+        for factor, form in parts:
+            if len(form.terms) > LONG:
+                form = Form(0.0, {self.sealed(form): 1.0})
+            constant += factor * form.constant
+            for atom, coefficient in form.terms.items():
+                terms[atom] = terms.get(atom, 0.0) + factor * coefficient
+        if 0.0 in terms.values():
+            terms = {atom: coefficient for atom, coefficient in terms.items() if coefficient}
+        return Form(constant, terms)
+
+    def times(self, a: Form, b: Form) -> Form:
+        if not b.terms:
+            a, b = b, a
+        if not a.terms:
+            return self.combination([(a.constant, b)])
+        factor, atoms = 1.0, []
+        for form in (a, b):
+            if len(form.terms) == 1 and not form.constant:
+                ((atom, coefficient),) = form.terms.items()
+                factor *= coefficient
+            else:
+                atom = self.sealed(form)
+            atoms.append(atom)
+        return Form(0.0, {self.atom("mul", *sorted(atoms)): factor})
+
+    def with_maxima(self, form: Form) -> Form:
+        """Rewrite c (a + b + |a - b|) as 2c max(a, b), whose convexity and sign can be seen."""
+        for atom in [atom for atom in form.terms if self.atoms[atom][0] == "fabs"]:
+            factor, inside = form.terms.get(atom), self.opened(self.atoms[atom][1])
+            if factor is None:
+                continue
+            a = {t: c for t, c in inside.terms.items() if form.terms.get(t) == factor * c}
+            b = {t: -c for t, c in inside.terms.items() if form.terms.get(t) == -factor * c}
+            if len(a) + len(b) == len(inside.terms):
+                largest = self.apply("fmax", Form(inside.constant, a), Form(0.0, b))
+                rest = {t: c for t, c in form.terms.items() if t != atom and t not in inside.terms}
+                (new,) = largest.terms
+                rest[new] = rest.get(new, 0.0) + 2 * factor
+                form = Form(form.constant - factor * inside.constant, rest)
+        return form
+
+
+class Builder:
+    """Turns the forms of a graph into CasADi expressions."""
+
+    def __init__(self, graph: Graph, variables: Sequence[SX], parameters: Sequence[SX]) -> None:
+        self._built: list[SX] = []
+        for kind, *arguments in graph.atoms:
+            if kind in ("variable", "parameter"):
+                built = (variables if kind == "variable" else parameters)[arguments[0]]
+            elif kind == "sum":
+                built = self._sum(*arguments)
+            else:
+                built = symbolic(kind, *(self._built[atom] for atom in arguments))
+            self._built.append(built)
+
+    def _sum(self, constant: float, terms: Sequence[tuple[int, float]]) -> SX:
+        if len(terms) > LONG:
+            return self.column([Form(constant, dict(terms))])
+        total = None
+        for atom, coefficient in terms:
+            term = self._built[atom]
+            if coefficient == -1 and total is not None:
+                total = symbolic("sub", total, term)
+                continue
+            if coefficient != 1:
+                term = symbolic("mul", coefficient, term)
+            total = term if total is None else symbolic("add", total, term)
+        if total is None:
+            return ca.SX(constant)
+        return symbolic("add", total, constant) if constant else total
+
+    def column(self, forms: Sequence[Form]) -> SX:
+        if sum(len(form.terms) for form in forms) <= LONG:
+            return column(self._sum(form.constant, list(form.terms.items())) for form in forms)
+        places: dict[int, int] = {}
+        rows, columns, coefficients = [], [], []
+        for row, form in enumerate(forms):
+            rows += [row] * len(form.terms)
+            columns += [places.setdefault(atom, len(places)) for atom in form.terms]
+            coefficients += form.terms.values()
+        matrix = sparse.coo_matrix((coefficients, (rows, columns)), (len(forms), len(places)))
+        atoms = ca.vcat([self._built[atom] for atom in places])
+        return product(matrix, atoms) + constants([form.constant for form in forms])

@@ -1,0 +1,277 @@
+"""Read a Pyomo model into a Problem. The model is never changed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+from pyomo.common.numeric_types import native_types
+from pyomo.core import Var, value
+
+from .._errors import ModelError, UnsupportedModelError
+from .._libraries import Array, ca, np
+from ..problem.bilevel import DualLink, Label, Level, Problem
+from ..problem.convexity import depends_mask
+from ..problem.symbols import column, constants, pick
+from .components import Components, LevelComponents, collect
+from .expressions import ExpressionReader
+from .graph import Builder, Form
+
+INFINITE = 1e20  # a bound of this size or more is no bound, as for the subsolvers
+
+
+class _LevelForms(NamedTuple):
+    name: str
+    pareto: str | None
+    objectives: list[tuple[str, int, Form]]
+    rows: list[tuple[Label, Form]]
+    duals: list[tuple[int, str]]  # a variable in reading order, and its constraint's name
+
+
+class _Structure(NamedTuple):
+    """Everything that the compiled problem depends on, as plain data that can be compared."""
+
+    atoms: list[tuple[Any, ...]]
+    levels: list[_LevelForms]
+    order: list[int]  # the variables in reading order, sorted as the model declares them
+    names: list[str]
+    owners: list[int]
+    integer: list[bool]
+    bounds: list[tuple[Form | None, Form | None]]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A problem, and the Pyomo components that its variables and parameters stand for."""
+
+    problem: Problem
+    variables: list[Any]
+    parameters: list[Any]
+    components: Components
+
+    def sources(self) -> dict[str, Any]:
+        """The constraints and variables by the names that labels use."""
+        constraints = {c.name: c for level in self.components.levels for c in level.constraints}
+        return constraints | dict(zip(self.problem.names, self.variables))
+
+    def current_point(self) -> Array:
+        """The variables' values; NaN where there is none."""
+        return np.array([math.nan if v.value is None else v.value for v in self.variables], float)
+
+
+_compiled: WeakKeyDictionary[Any, tuple[_Structure, Problem]] = WeakKeyDictionary()
+
+
+def read(model: Any) -> Reading:
+    components = collect(model)
+    reader = ExpressionReader()
+    levels = [_read_level(reader, level) for level in components.levels]
+    met = {id(variable): k for k, variable in enumerate(reader.variables)}
+    for forms, level in zip(levels[1:], components.levels[1:]):
+        forms.duals.extend(_read_duals(level, met))
+    declared = {id(v): k for k, v in enumerate(model.component_data_objects(Var))}
+    order = sorted(met.values(), key=lambda k: declared.get(id(reader.variables[k]), -1))
+    variables = [reader.variables[k] for k in order]
+    sides = [(_bound(reader, v, v.lower, -1), _bound(reader, v, v.upper, 1)) for v in variables]
+    owners = components.owners()
+    structure = _Structure(
+        reader.graph.atoms,
+        levels,
+        order,
+        [variable.name for variable in variables],
+        [owners.get(id(variable), 0) for variable in variables],
+        [_is_integer(variable) for variable in variables],
+        [(lower[0], upper[0]) for lower, upper in sides],
+    )
+    previous = _compiled.get(model)
+    if previous is None or previous[0] != structure:
+        previous = _compiled[model] = structure, _compile(structure, reader)
+    lower, upper = (np.array([pair[side][1] for pair in sides], dtype=float) for side in (0, 1))
+    integer = previous[1].integer
+    lower[integer], upper[integer] = np.ceil(lower[integer] - 1e-9), np.floor(upper[integer] + 1e-9)
+    problem = replace(
+        previous[1],
+        lower=lower,
+        upper=upper,
+        start=_start(variables, lower, upper),
+        values=np.array(reader.values, dtype=float),
+    )
+    return Reading(problem, variables, reader.parameters, components)
+
+
+def _read_level(reader: ExpressionReader, level: LevelComponents) -> _LevelForms:
+    combination = reader.graph.combination
+    objectives, rows = [], []
+    for objective in level.objectives:
+        sense = int(objective.sense)
+        objectives.append((objective.name, sense, _signed(sense, reader.read(objective.expr, objective))))
+    for constraint in level.constraints:
+        lower, body, upper = constraint.to_bounded_expression()
+        sides = {"lower": _bound(reader, constraint, lower, -1)[0]}
+        sides["upper"] = _bound(reader, constraint, upper, 1)[0]
+        if sides["lower"] == sides["upper"]:
+            sides = {"equal": sides["upper"]}
+        form = reader.read(body, constraint)
+        for side, bound in sides.items():
+            if bound is not None:
+                row = (
+                    combination([(1.0, form), (-1.0, bound)])
+                    if bound.terms
+                    else Form(form.constant - bound.constant, form.terms)
+                )
+                rows.append((Label(constraint.name, side), _signed(-1 if side == "lower" else 1, row)))
+    pareto = getattr(level.block.parent_component(), "_pareto", None)
+    return _LevelForms(level.block.name, pareto if len(objectives) > 1 else None, objectives, rows, [])
+
+
+def _signed(sign: int, form: Form) -> Form:
+    return form if sign > 0 else Form(-form.constant, {a: -c for a, c in form.terms.items()})
+
+
+def _bound(reader: ExpressionReader, owner: Any, bound: Any, side: int) -> tuple[Form | None, float]:
+    """A lower (-1) or upper (1) bound as a form, None when there is none, and as a number."""
+    if bound is None:
+        return None, side * math.inf
+    current = bound if type(bound) in native_types else value(bound, exception=False)
+    if current is not None and side * current >= INFINITE:
+        return None, side * math.inf
+    return reader.read(bound, owner), current
+
+
+def _is_integer(variable: Any) -> bool:
+    if variable.is_continuous() or variable.is_integer():
+        return not variable.is_continuous()
+    raise UnsupportedModelError(
+        f"The domain of '{variable.name}' is neither an interval nor a range of integers. "
+        "Write it with integer variables and constraints, then use bilevel_global."
+    )
+
+
+def _read_duals(level: LevelComponents, met: dict[int, int]) -> list[tuple[int, str]]:
+    active = {id(constraint) for constraint in level.constraints}
+    links = []
+    for constraint, variable in level.block._dual_links:
+        if variable.fixed:
+            raise ModelError(
+                f"The multiplier '{variable.name}' is fixed. Unfix it, and state its value in a "
+                "constraint of the leader."
+            )
+        if id(variable) not in met:
+            continue
+        if id(constraint) not in active:
+            raise ModelError(
+                f"The leader uses '{variable.name}', but that constraint is deactivated or "
+                "deleted. Activate it, or remove dual_of from the leader's expressions."
+            )
+        if len(level.objectives) > 1:
+            raise UnsupportedModelError(
+                f"'{variable.name}' has no meaning for a follower with several objectives. "
+                "Remove dual_of, or give the follower one objective."
+            )
+        links.append((met[id(variable)], constraint.name))
+    return links
+
+
+def _start(variables: list[Any], lower: Array, upper: Array) -> Array:
+    """The model's values inside the bounds. Without one: near zero, but off the bounds."""
+    given = np.array([math.nan if v.value is None else v.value for v in variables], dtype=float)
+    margin = np.minimum(1.0, (upper - lower) / 2)
+    default = np.minimum(np.maximum(0.0, lower + margin), upper - margin)
+    return np.minimum(np.maximum(np.where(np.isfinite(given), given, default), lower), upper)
+
+
+def _compile(structure: _Structure, reader: ExpressionReader) -> Problem:
+    """The problem of a structure; `read` fills in its numbers."""
+    variables = ca.SX.sym("z", len(structure.order))
+    parameters = ca.SX.sym("p", len(reader.parameters))
+    position = np.argsort(structure.order).tolist()
+    symbols = variables.elements()
+    builder = Builder(reader.graph, [symbols[k] for k in position], parameters.elements())
+    owners = np.array(structure.owners, dtype=int)
+    levels = [
+        Level(
+            name=forms.name,
+            variables=np.flatnonzero(owners == k),
+            objectives=builder.column([form for _, _, form in forms.objectives]),
+            objective_names=tuple(name for name, _, _ in forms.objectives),
+            senses=tuple(sense for _, sense, _ in forms.objectives),
+            rows=builder.column([form for _, form in forms.rows]),
+            equality=np.array([label.side == "equal" for label, _ in forms.rows], dtype=bool),
+            labels=tuple(label for label, _ in forms.rows),
+            pareto=forms.pareto,
+        )
+        for k, forms in enumerate(structure.levels)
+    ]
+    duals = [position[variable] for forms in structure.levels for variable, _ in forms.duals]
+    leader, followers = levels[0], []
+    for follower, forms in zip(levels[1:], structure.levels[1:]):
+        _refuse_reading_duals(follower, pick(variables, np.array(duals, dtype=int)))
+        follower, leader = _hand_over_rows(follower, leader, pick(variables, follower.variables))
+        links = tuple(_link(follower, position[variable], name) for variable, name in forms.duals)
+        if len(follower.variables) or links:
+            followers.append(replace(follower, duals=links))
+    if idle := [f for f in followers or levels[1:] if not len(f.variables)]:
+        raise ModelError(
+            f"The follower '{idle[0].name}' has no variable to choose. Declare its variables "
+            "inside the block or list them in LowerLevel(variables=[...]), and leave them unfixed."
+        )
+    moving_bounds = {
+        (k, side): builder.column([form])
+        for k, pair in enumerate(structure.bounds)
+        for side, form in zip(("lower", "upper"), pair)
+        if form is not None and form.terms
+    }
+    nothing = np.zeros(0)
+    return Problem(
+        variables=variables,
+        names=tuple(structure.names),
+        lower=nothing,
+        upper=nothing,
+        integer=np.array(structure.integer, dtype=bool),
+        start=nothing,
+        parameters=parameters,
+        values=nothing,
+        moving_bounds=moving_bounds,
+        leader=leader,
+        followers=tuple(followers),
+        has_jumps=reader.has_jumps,
+    )
+
+
+def _refuse_reading_duals(follower: Level, duals: Any) -> None:
+    if len(found := np.flatnonzero(depends_mask(follower.functions, duals))):
+        raise UnsupportedModelError(
+            f"The follower's '{follower.function_name(int(found[0]))}' uses dual_of, which no "
+            "solver here takes. Use multipliers only in the leader's objective and constraints."
+        )
+
+
+def _hand_over_rows(follower: Level, leader: Level, own: Any) -> tuple[Level, Level]:
+    """A follower's row without its own variables only limits the leader, so it moves there."""
+    kept = depends_mask(follower.rows, own)
+    if kept.all():
+        return follower, leader
+    return replace(
+        follower,
+        rows=pick(follower.rows, kept),
+        equality=follower.equality[kept],
+        labels=tuple(label for label, keep in zip(follower.labels, kept) if keep),
+    ), replace(
+        leader,
+        rows=column([leader.rows, pick(follower.rows, ~kept)]),
+        equality=np.concatenate([leader.equality, follower.equality[~kept]]),
+        labels=leader.labels + tuple(label for label, keep in zip(follower.labels, kept) if not keep),
+    )
+
+
+def dual_sign(follower: Level, label: Label) -> float:
+    """Pyomo's dual, the objective's slope in a constraint's bound, over the row's multiplier."""
+    return float(follower.senses[0] * (1 if label.side == "lower" else -1))
+
+
+def _link(follower: Level, variable: int, name: str) -> DualLink:
+    rows = [k for k, label in enumerate(follower.labels) if label.name == name]
+    signs = [dual_sign(follower, follower.labels[k]) for k in rows]
+    return DualLink(variable, np.array(rows, dtype=int), constants(signs))

@@ -1,0 +1,43 @@
+"""The block that a transformation adds to a model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.core.base.block import ScalarBlock
+
+
+class Reformulation(ScalarBlock):
+    """Holds what a transformation added, and traces its multipliers to the user's components."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        ScalarBlock.__init__(self, *arguments, **keywords)
+        self._retired: list[Any] = []  # the objectives that the transformation deactivated
+        self._sources: dict[str, Any] = {}  # the user's constraints and variables, by name
+        self._names: dict[int, str] = {}  # the reverse, by id; rebuilt when it is out of date
+
+    def multiplier_of(self, component: Any, side: str | None = None) -> Any:
+        """The multiplier of a follower's constraint, or of a bound of its variable.
+
+        `side` is 'lower' or 'upper', and is needed only where both sides are bounded.
+        """
+        if self._sources.get(self._names.get(id(component), "")) is not component:
+            self._names = {id(source): name for name, source in self._sources.items()}
+        name, multipliers = self._names.get(id(component)), self.component("multiplier") or ()
+        sides = [side] if side else ["lower", "upper", "equal"]
+        found = [multipliers[name, s] for s in sides if (name, s) in multipliers]
+        if len(found) > 1:
+            raise ValueError(f"'{name}' has two multipliers: pass side='lower' or side='upper'.")
+        if not found:
+            where = f"the {side} side of " if side else ""
+            raise ValueError(f"'{self.name}' has no multiplier for {where}'{component.name}'.")
+        return found[0]
+
+    def source_of(self, multiplier: Any) -> tuple[Any, str]:
+        """The constraint or variable of a multiplier, and 'lower', 'upper' or 'equal'."""
+        if multiplier.parent_block() is not self or multiplier.parent_component().local_name != (
+            "multiplier"
+        ):
+            raise ValueError(f"'{multiplier.name}' is not a multiplier of '{self.name}'.")
+        name, side = multiplier.index()
+        return self._sources[name], side

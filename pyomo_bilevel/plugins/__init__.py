@@ -1,0 +1,1 @@
+"""The SolverFactory and TransformationFactory classes, and the functions that take a model."""

@@ -1,0 +1,145 @@
+"""The one solver class behind every name: options, clock, log, check and results."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+from pyomo.core import Suffix
+from pyomo.opt import OptSolver, SolverStatus
+
+from .._errors import ModelError
+from .._libraries import np
+from .._version import __version__
+from ..algorithms.method import Method, Option
+from ..algorithms.run import Run
+from ..engines.clock import Clock, OutOfTime
+from ..engines.toolbox import Engines
+from ..modeling.reader import Reading, read
+from ..problem.scaling import scaled
+from .log import Table
+from .options import COMMON, validated
+from .results import build_results
+
+GRACE = 0.5  # seconds after a stop in which the last iterate may still be verified
+# Pyomo passes these to every solver. They concern files, of which these solvers write none.
+_FILE_KEYWORDS = (
+    *("solver_io", "keepfiles", "symbolic_solver_labels", "file_determinism"),
+    *("report_timing", "warmstart", "suffixes"),
+)
+
+
+class BilevelSolver(OptSolver):
+    _method: ClassVar[Method]
+
+    def __init__(self, **keywords: Any) -> None:
+        # The factory swallows a constructor's errors, so options are validated by `solve`.
+        OptSolver.__init__(self, type=self._method.name, doc=self._method.summary)
+        self.options.update(self._gathered(keywords))
+
+    @classmethod
+    def _declared(cls) -> tuple[Option, ...]:
+        return tuple({option.name: option for option in (*COMMON, *cls._method.options)}.values())
+
+    def _gathered(self, keywords: dict[str, Any]) -> dict[str, Any]:
+        given: dict[str, Any] = {}
+        for extra in (keywords.pop("options_string", None), keywords.pop("options", None)):
+            given |= self._options_string_to_dict(extra) if isinstance(extra, str) else extra or {}
+        return given | {k: v for k, v in keywords.items() if k not in _FILE_KEYWORDS and (v is not None or k != "timelimit")}
+
+    def _get_version(self) -> tuple[int, ...]:
+        return (*map(int, __version__.split(".")), 0)
+
+    def solve(self, model: Any, **keywords: Any) -> Any:
+        """Solve a bilevel model and return a SolverResults. Keywords are options."""
+        method = self._method
+        options = validated(method.name, self._declared(), {**self.options, **self._gathered(keywords)})
+        clock = Clock(options.timelimit)
+        engines = Engines(clock, options.nlp_solver, options.lp_solver)
+        with np.errstate(all="ignore"):
+            reading = read(model)
+            if reading.components.reformulations:
+                raise ModelError(
+                    f"The model was transformed, and '{reading.components.reformulations[0].name}' "
+                    "makes it an ordinary one. Solve it with an ordinary solver, or give "
+                    f"{method.name} the model as it was (create_using leaves it so)."
+                )
+            run = _prepare(reading, engines, options)
+            run.tell(f"{method.name}: {method.summary}")
+            stop = _execute(method, run)
+            clock.allow(10 * GRACE)
+            dual = model.component("dual")
+            wants_duals = isinstance(dual, Suffix) and dual.import_enabled()
+            results = build_results(method.name, reading, run, stop, wants_duals)
+        run.tell(f"{results.solver.termination_condition}: {results.solver.message}")
+        if options.load_solutions and results.solver.verified:
+            _load(model, results)
+        return results
+
+
+def _prepare(reading: Reading, engines: Engines, options: SimpleNamespace) -> Run:
+    run = Run(scaled(reading.problem), engines, options)
+    if options.tee:
+        run.tell = Table()
+    return run
+
+
+def _execute(method: Method, run: Run) -> str | None:
+    """Run the method. Returns the name of the termination condition if it was stopped."""
+    problem, clock = run.problem, run.engines.clock
+    for k in np.flatnonzero(problem.lower > problem.upper)[:1]:
+        run.found.proof = "infeasible"
+        run.note(f"The bounds of '{problem.names[k]}' leave it no value.")
+        return None
+    with _hearing_interrupts(clock):
+        try:
+            method.require(problem, method.name)
+            method.solve(run)
+            return None
+        except OutOfTime:
+            stop = "maxTimeLimit"
+        except KeyboardInterrupt:
+            stop = "userInterrupt"
+        except Exception:  # a library may turn an interrupt into an error of its own
+            if not clock.interrupted:
+                raise
+            stop = "userInterrupt"
+        if run.last_point is not None:
+            clock.allow(GRACE)
+            with suppress(OutOfTime, KeyboardInterrupt):
+                run.submit(problem.clip(run.last_point), "stalled")
+    return stop
+
+
+@contextmanager
+def _hearing_interrupts(clock: Clock) -> Iterator[None]:
+    """Mark Ctrl-C on the clock, so that it is heard even where a library swallows it."""
+
+    def handle(*_: Any) -> None:
+        clock.interrupted = True
+        if not clock.is_in_library:
+            raise KeyboardInterrupt
+
+    is_ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    try:
+        if is_ours:
+            signal.signal(signal.SIGINT, handle)
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _load(model: Any, results: Any) -> None:
+    if not hasattr(model, "solutions"):  # a block within a model
+        model = model.model()
+    status, results.solver.status = results.solver.status, SolverStatus.ok  # or Pyomo warns
+    model.solutions.load_from(results, ignore_invalid_labels=True)
+    results.solver.status = status

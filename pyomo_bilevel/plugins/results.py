@@ -1,0 +1,153 @@
+"""Turn what a run found into Pyomo's SolverResults."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pyomo.core import maximize, minimize
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import Solution
+
+from .._libraries import Array, np
+from ..algorithms.run import Run
+from ..modeling.reader import Reading, dual_sign
+from ..verification.stationarity import inspect
+
+_STOPS = {
+    "maxTimeLimit": "The time limit was reached.",
+    "userInterrupt": "The solve was interrupted.",
+    "maxIterations": "The iteration limit was reached; raise max_iter to go on.",
+}
+_CHECKS = {
+    "convex": "the follower is convex there and was solved again",
+    "global": "the follower was solved again globally",
+    "multistart": "a multistart search found no better response, which is no proof",
+}
+
+
+class Point(Mapping[str, float]):
+    """An iterate: the value of each variable, by the variable or its name."""
+
+    def __init__(self, positions: dict[str, int], values: Array) -> None:
+        self._positions, self._values = positions, values
+
+    def __getitem__(self, variable: Any) -> float:
+        return float(self._values[self._positions[getattr(variable, "name", variable)]])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._positions)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+def termination(run: Run, stop: str | None) -> tuple[str, str]:
+    """The termination condition's name, and the message."""
+    found = run.found
+    if found.proof == "unbounded":
+        return "unbounded", "The leader's objective is unbounded along a ray of feasible points."
+    if found.proof == "infeasible" and found.incumbent is None:
+        return "infeasible", "No point satisfies all constraints with an optimal response."
+    stop = stop or ("maxIterations" if found.ending == "iterations" else None)
+    if found.incumbent is None:
+        why = f" At the last point tried, {found.objection}." if found.objection else ""
+        advice = "Try other start values, more starts, or the solver bilevel_global."
+        return stop or "noSolution", f"{_STOPS.get(stop or '', '')} No verified point was found.{why} {advice}".strip()
+    verified = f"The point is verified, as {_CHECKS[found.incumbent.certainty]}."
+    if found.repaired:
+        verified += " It comes from repairing and polishing the method's last point."
+    if run.is_proved:
+        return "optimal", f"Proved optimal within the gap tolerance. {verified}"
+    if stop:
+        return stop, f"{_STOPS[stop]} {verified}"
+    if found.ending == "converged":
+        return "locallyOptimal", f"The method converged; a better point may exist. {verified}"
+    return "feasible", f"Neither optimality nor stationarity was shown. {verified}"
+
+
+def build_results(name: str, reading: Reading, run: Run, stop: str | None, wants_duals: bool) -> Any:
+    problem, found = run.problem, run.found
+    if found.incumbent is not None and (found.proof == "infeasible" or run.is_contradicted):
+        found.bound, found.proof = -math.inf, None
+        run.note("A verified point contradicted a subsolver's bound, so the bound was dropped.")
+    if found.proof == "unbounded":
+        found.incumbent, found.bound = None, -math.inf
+    condition, message = termination(run, stop)
+    results = SolverResults()
+    solver = results.solver
+    solver.name = name
+    solver.termination_condition = TerminationCondition[condition]
+    is_answer = condition in ("optimal", "locallyOptimal", "feasible")
+    is_aborted = condition in _STOPS and found.incumbent is not None
+    solver.status = SolverStatus.ok if is_answer else SolverStatus.aborted if is_aborted else SolverStatus.warning
+    solver.message = solver.termination_message = " ".join([message, *found.notes])
+    solver.verified = found.incumbent is not None
+    solver.repaired = solver.verified and found.repaired
+    solver.follower_gap = None if found.incumbent is None else float(found.incumbent.gap)
+    solver.follower_check = None if found.incumbent is None else found.incumbent.certainty
+    solver.iterations = len(found.history)
+    solver.wallclock_time = solver.time = run.engines.clock.elapsed
+    positions = {variable: k for k, variable in enumerate(problem.names)}
+    # Kept beside the declared fields, so that results.write() leaves the iterates out.
+    vars(solver[0])["history"] = [
+        {**record, "point": None if record["point"] is None else Point(positions, record["point"])}
+        for record in found.history
+    ]
+    summary = results.problem
+    summary.name = reading.components.levels[0].block.name
+    summary.sense = minimize if problem.leader.senses[0] > 0 else maximize
+    summary.lower_bound, summary.upper_bound = run.reported_bounds()
+    summary.number_of_variables = problem.size
+    summary.number_of_constraints = sum(len(level.constraints) for level in reading.components.levels)
+    summary.number_of_objectives = sum(len(level.senses) for level in problem.levels)
+    if found.incumbent is not None:
+        results.solution.insert(_solution(reading, run, condition, wants_duals))
+    return results
+
+
+def _solution(reading: Reading, run: Run, condition: str, wants_duals: bool) -> Any:
+    problem, incumbent = run.problem, run.found.incumbent
+    assert incumbent is not None
+    solution = Solution()
+    solution._cuid = False
+    solution.status = SolutionStatus.optimal if condition == "optimal" else SolutionStatus.feasible
+    lower, upper = run.reported_bounds()
+    solution.gap = upper - lower if upper - lower < math.inf else None
+    solution.objective[problem.leader.objective_names[0]] = {"Value": problem.reported(incumbent.objective)}
+    for variable, value in zip(problem.names, (incumbent.point + 0.0).tolist()):
+        solution.variable[variable] = {"Value": value}
+    links = [link for level in reading.components.levels[1:] for link in level.block._dual_links]
+    if wants_duals or links:
+        duals = follower_duals(reading, run, incumbent.point)
+        for constraint, variable in links:
+            if variable.name in solution.variable:
+                duals[constraint.name] = solution.variable[variable.name]["Value"]
+            elif constraint.name in duals:
+                solution.variable[variable.name] = {"Value": duals[constraint.name]}
+        for name, dual in duals.items():
+            solution.constraint[name] = {"Dual": dual}
+    return solution
+
+
+def follower_duals(reading: Reading, run: Run, point: Array) -> dict[str, float]:
+    """The duals of each follower that has them at the point, by constraint name."""
+    problem, duals = run.problem, {}
+    levels = {level.block.name: level for level in reading.components.levels[1:]}
+    for follower in problem.followers:
+        if follower.pareto or problem.integer[follower.variables].any():
+            continue
+        state = inspect(problem, follower, point)
+        prices = run.checker.multipliers(follower, state)
+        if prices is None:
+            run.note(f"The follower '{follower.name}' has no multipliers at this point.")
+            continue
+        weights = problem.weights(follower)
+        duals |= {constraint.name: 0.0 for constraint in levels[follower.name].constraints}
+        for label, price in zip(follower.labels, np.asarray(prices * weights[1:] / weights[0]).tolist()):
+            duals[label.name] += dual_sign(follower, label) * price
+    return duals

@@ -1,0 +1,18 @@
+"""Register each method with SolverFactory."""
+
+from __future__ import annotations
+
+from pyomo.opt import SolverFactory
+
+from ..algorithms import gn, kkt
+from ..algorithms.ebsa import method as ebsa
+from ..algorithms.sal import method as sal
+from .driver import BilevelSolver
+
+METHODS = tuple(module.METHOD for module in (sal, ebsa, gn, kkt))
+
+for _method in METHODS:
+    # Also kept in this module under that name, which is where pickle looks for it.
+    globals()[_method.name] = SolverFactory.register(_method.name, doc=_method.summary)(
+        type(_method.name, (BilevelSolver,), {"_method": _method, "__module__": __name__})
+    )

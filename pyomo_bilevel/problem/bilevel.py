@@ -1,0 +1,167 @@
+"""A bilevel problem as frozen data. Every objective is minimized, every row is <= 0 or == 0."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+from .._libraries import SX, Array, np
+from .evaluation import Compiled
+from .symbols import column, constants, pick
+
+T = TypeVar("T")
+
+
+class Label(NamedTuple):
+    """Where a row comes from: a constraint or a variable, and 'lower', 'upper' or 'equal'."""
+
+    name: str
+    side: str
+
+
+class DualLink(NamedTuple):
+    """A leader's variable that equals `factors` times the multipliers of a follower's `rows`."""
+
+    variable: int
+    rows: Array
+    factors: SX
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The leader or one follower."""
+
+    name: str
+    variables: Array  # positions in the problem's variables
+    objectives: SX  # more than one only with `pareto`
+    objective_names: tuple[str, ...]
+    senses: tuple[int, ...]  # -1 where the user maximizes, and the objective has been negated
+    rows: SX
+    equality: Array
+    labels: tuple[Label, ...]
+    pareto: str | None = None
+    duals: tuple[DualLink, ...] = ()
+    weights: slice | None = None  # the parameters that scale `functions`, once scaled
+
+    @cached_property
+    def functions(self) -> SX:
+        """The objectives, then the rows."""
+        return column([self.objectives, self.rows])
+
+    @cached_property
+    def function_equality(self) -> Array:
+        return np.concatenate([np.zeros(len(self.senses), dtype=bool), self.equality])
+
+    def function_name(self, position: int) -> str:
+        count = len(self.senses)
+        return self.objective_names[position] if position < count else self.labels[position - count].name
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Variables, parameters with their current values, a leader and its followers.
+
+    Problems that differ only in numbers (`values`, bounds, `start`) share one `cache`, so
+    whatever is kept there must take those numbers as arguments.
+    """
+
+    variables: SX
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+    integer: Array
+    start: Array
+    parameters: SX
+    values: Array
+    moving_bounds: dict[tuple[int, str], SX]  # the bounds that are expressions in the parameters
+    leader: Level
+    followers: tuple[Level, ...]
+    has_jumps: bool
+    cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    def memo(self, key: Hashable, build: Callable[[], T]) -> T:
+        if key not in self.cache:
+            self.cache[key] = build()
+        return self.cache[key]
+
+    @cached_property
+    def facts(self) -> dict[Hashable, Any]:
+        """What has been established for these very numbers."""
+        return {}
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        return (self.leader, *self.followers)
+
+    @property
+    def inputs(self) -> list[SX]:
+        return [self.variables, self.parameters]
+
+    def own(self, level: Level) -> SX:
+        """The symbols of a level's variables."""
+        return self.memo(("own", level), lambda: pick(self.variables, level.variables))
+
+    def others(self, level: Level) -> Array:
+        """The positions of the variables that a level does not choose."""
+        return self.memo(
+            ("others", level), lambda: np.delete(np.arange(self.size), level.variables)
+        )
+
+    def clip(self, point: Array) -> Array:
+        return np.minimum(np.maximum(point, self.lower), self.upper)
+
+    def evaluate(self, level: Level, point: Array) -> list[Array]:
+        """A level's objectives and its rows."""
+        function = self.memo(
+            ("evaluate", level), lambda: Compiled(self.inputs, [level.objectives, level.rows])
+        )
+        return function(point, self.values)
+
+    def objective(self, point: Array) -> float:
+        return float(self.evaluate(self.leader, point)[0][0])
+
+    def weights(self, level: Level) -> Array:
+        """The factors by which a level's `functions` differ from what the user wrote."""
+        if level.weights is None:
+            return np.ones(len(level.function_equality))
+        return self.values[level.weights]
+
+    def reported(self, objective: float) -> float:
+        """A value of the leader's objective in the user's units and sense."""
+        return float(self.leader.senses[0] * objective / self.weights(self.leader)[0])
+
+    def bound_rows(self, variables: Array) -> tuple[SX, tuple[Label, ...]]:
+        """The finite bounds of some variables as rows: the lower ones, then the upper ones."""
+        rows, labels = [], []
+        for side, bounds, sign in (("lower", self.lower, -1), ("upper", self.upper, 1)):
+            bounded = variables[np.isfinite(bounds[variables])]
+            limits = constants(bounds[bounded])
+            for k, variable in enumerate(bounded.tolist()):
+                labels.append(Label(self.names[variable], side))
+                if (variable, side) in self.moving_bounds:
+                    limits[k] = self.moving_bounds[variable, side]
+            symbols = pick(self.variables, bounded)
+            rows.append(symbols - limits if sign > 0 else limits - symbols)
+        return column(rows), tuple(labels)
+
+    def constraints(self, level: Level) -> tuple[SX, Array, tuple[Label, ...]]:
+        """A level's rows followed by its bounds as rows: expressions, equality mask, labels."""
+
+        def build() -> tuple[SX, Array, tuple[Label, ...]]:
+            rows, labels = self.bound_rows(level.variables)
+            equality = np.concatenate([level.equality, np.zeros(len(labels), dtype=bool)])
+            return column([level.rows, rows]), equality, level.labels + labels
+
+        return self.memo(("constraints", level), build)
+
+
+def violations(rows: Array, equality: Array) -> Array:
+    """How far each row is from holding; infinite where it cannot be evaluated."""
+    amounts = np.where(equality, abs(rows), np.maximum(rows, 0.0))
+    return np.where(np.isnan(amounts), np.inf, amounts)

@@ -1,0 +1,151 @@
+"""Proofs, never samples, that expressions are affine, smooth or convex in chosen variables."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from .._libraries import SX, Array, Matrix, ca, np, sparse, sparse_linalg
+from .curvature import Shape, combine, shape_of
+from .evaluation import compiled_jacobian
+from .intervals import enclose, span
+from .linalg import dense, finite
+from .symbols import gradient, pick
+from .tape import JUMPS, Tape
+
+ROUNDING = 1e-11  # the most negative eigenvalue that counts as zero, for a unit diagonal
+INTERVAL_HESSIAN_SIZE = 60  # the most variables for which a varying Hessian is enclosed
+
+
+def affine_mask(expressions: SX, variables: SX, has_jumps: bool) -> Array:
+    """Which expressions are affine in the variables, whatever values other symbols take."""
+    if not expressions.numel() or not variables.numel():
+        return np.ones(expressions.numel(), dtype=bool)
+    mask = ~np.array(ca.which_depends(expressions, variables, 2, True), dtype=bool)
+    if has_jumps:  # their derivative is zero, which CasADi would take for affine
+        chosen = {symbol.element_hash() for symbol in ca.symvar(variables)}
+        others = [s for s in ca.symvar(expressions) if s.element_hash() not in chosen]
+        tape = Tape([variables, ca.vcat([ca.SX(0, 1), *others])], expressions)
+
+        def depth(operation: str, *arguments: float) -> int:  # 0 constant, 1 varies, 2 jumps
+            deepest = max(a if type(a) is int else 0 for a in arguments)
+            return 2 if deepest and operation in JUMPS else deepest
+
+        depths = tape.run([[1] * variables.numel(), [0] * len(others)], depth)
+        mask &= np.array([not (type(d) is int and d == 2) for d in depths])
+    return mask
+
+
+def depends_mask(expressions: SX, variables: SX) -> Array:
+    """Which expressions mention at least one of the variables."""
+    if not expressions.numel() or not variables.numel():
+        return np.zeros(expressions.numel(), dtype=bool)
+    return np.array(ca.which_depends(expressions, variables, 1, True), dtype=bool)
+
+
+class Analysis:
+    """Answers questions on expressions in the `chosen` ones of the variables, over any box."""
+
+    def __init__(
+        self, expressions: SX, variables: SX, parameters: SX, chosen: Array, has_jumps: bool
+    ) -> None:
+        self._expressions, self._inputs, self._chosen = expressions, [variables, parameters], chosen
+        self._own = pick(variables, chosen)
+        self.affine = affine_mask(expressions, self._own, has_jumps)
+        self._hessians: dict[int, _Hessian] = {}
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return Tape(self._inputs, pick(self._expressions, ~self.affine))
+
+    def shapes(self, lower: Array, upper: Array, values: Array) -> dict[int, Shape]:
+        """The shape of each expression that is not affine, by its position."""
+        if self.affine.all():
+            return {}
+        chosen = np.zeros(len(lower), dtype=bool)
+        chosen[self._chosen] = True
+        box = [
+            Shape((low, high), own) if own or low < high else low
+            for low, high, own in zip(lower.tolist(), upper.tolist(), chosen.tolist())
+        ]
+        shapes = self._tape.run([box, values.tolist()], combine)
+        return dict(zip(np.flatnonzero(~self.affine).tolist(), map(shape_of, shapes)))
+
+    def first_rough(self, lower: Array, upper: Array, values: Array) -> int | None:
+        """The first expression that may fail to be differentiable somewhere in the box."""
+        return next((k for k, s in self.shapes(lower, upper, values).items() if not s.smooth), None)
+
+    def first_nonconvex(
+        self, lower: Array, upper: Array, values: Array, equality: Array
+    ) -> int | None:
+        """The first expression not shown to be convex, or affine where `equality` is set."""
+        for k, shape in self.shapes(lower, upper, values).items():
+            if shape.affine if equality[k] else shape.convex:
+                continue
+            if equality[k] or not (shape.smooth and shape.connected):
+                return k
+            if k not in self._hessians:
+                self._hessians[k] = _Hessian(self._expressions[k], self._own, self._inputs)
+            if not self._hessians[k].is_semidefinite(lower, upper, values):
+                return k
+        return None
+
+
+class _Hessian:
+    """One expression's Hessian, enclosed over a box."""
+
+    def __init__(self, expression: SX, own: SX, inputs: list[SX]) -> None:
+        used = pick(own, np.array(ca.which_depends(expression, own, 2, False), dtype=bool))
+        self._slope, self._used, self._inputs = gradient(expression, used), used, inputs
+        self._is_quadratic = affine_mask(self._slope, used, False).all()
+
+    @cached_property
+    def _enclosure(self) -> tuple[Tape, tuple[list[int], list[int]]]:
+        hessian = ca.jacobian(self._slope, self._used)
+        return Tape(self._inputs, hessian.nz[:]), tuple(hessian.sparsity().get_triplet())
+
+    def is_semidefinite(self, lower: Array, upper: Array, values: Array) -> bool:
+        size = self._used.numel()
+        if size > INTERVAL_HESSIAN_SIZE:
+            moving = pick(self._inputs[0], lower < upper)
+            if not (self._is_quadratic and _is_constant(self._slope, self._used, moving)):
+                return False
+            hessian = compiled_jacobian(self._inputs, self._slope, self._used)
+            return is_semidefinite(hessian(np.clip(0.0, lower, upper), values))
+        tape, places = self._enclosure
+        box = [(a, b) if a < b else a for a, b in zip(lower.tolist(), upper.tolist())]
+        low, high = np.zeros((2, size, size))
+        if tape.outputs:
+            spans = [span(entry) for entry in tape.run([box, values.tolist()], enclose)]
+            low[places], high[places] = np.array(spans).T
+        np.fill_diagonal(high, low.diagonal())
+        if not finite(low, high):
+            return False
+        # Moving each row's uncertainty onto the diagonal leaves a matrix below all the others.
+        radius = (high - low) / 2
+        return is_semidefinite(low + radius - np.diag(np.maximum(radius, radius.T).sum(axis=1)))
+
+
+def _is_constant(slope: SX, used: SX, moving: SX) -> bool:
+    curvature = ca.jtimes(slope, used, ca.SX.sym("direction", used.numel()))
+    return not depends_mask(curvature, moving).any()
+
+
+def is_semidefinite(matrix: Matrix) -> bool:
+    """Whether a symmetric matrix has no negative eigenvalue, whatever the variables' scales."""
+    diagonal = matrix.diagonal()
+    if not finite(matrix) or (diagonal < 0).any() or abs(matrix[diagonal == 0]).sum():
+        return False
+    factors = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    size = len(diagonal)
+    if size <= 1000:
+        unit = factors[:, None] * dense(matrix) * factors
+        return bool(not size or np.linalg.eigvalsh(unit)[0] >= -ROUNDING)
+    scaling = sparse.diags_array(factors)
+    unit = scaling @ sparse.csc_array(matrix) @ scaling + ROUNDING * sparse.eye_array(size)
+    try:  # without pivoting, the signs of U's diagonal are those of the eigenvalues
+        lu = sparse_linalg.splu(
+            unit.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:
+        return False
+    return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())

@@ -1,0 +1,101 @@
+"""Scale every objective and row to a slope near one, so that tolerances follow the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+
+from .._libraries import Array, Matrix, ca, np
+from .bilevel import Level, Problem
+from .evaluation import compiled_jacobian
+from .linalg import row_norms
+from .symbols import column, pick
+
+SAMPLES = 5
+
+
+def scaled(problem: Problem) -> Problem:
+    """The problem with one more parameter for each function, set from slopes near the start.
+
+    The factors are parameters, so that a re-solve or a check elsewhere compiles nothing anew.
+    """
+    template = problem.memo("scaled", lambda: _with_weights(problem))
+    values = np.concatenate([problem.values, template.values[len(problem.values) :]])
+    current = replace(
+        template, values=values, lower=problem.lower, upper=problem.upper, start=problem.start
+    )
+    return rescaled(current, problem.start)
+
+
+def _with_weights(problem: Problem) -> Problem:
+    levels, symbols, first = [], [], len(problem.values)
+    for level in problem.levels:
+        count, objectives = len(level.function_equality), len(level.senses)
+        weights = ca.SX.sym("weight", count)
+        head, tail = pick(weights, np.arange(objectives)), pick(weights, np.arange(objectives, count))
+        duals = tuple(
+            link._replace(factors=link.factors * pick(tail, link.rows) / head)
+            for link in level.duals
+        )
+        levels.append(
+            replace(
+                level,
+                objectives=head * level.objectives,
+                rows=tail * level.rows,
+                duals=duals,
+                weights=slice(first, first + count),
+            )
+        )
+        symbols.append(weights)
+        first += count
+    return replace(
+        problem,
+        parameters=column([problem.parameters, *symbols]),
+        values=np.concatenate([problem.values, np.ones(first - len(problem.values))]),
+        leader=levels[0],
+        followers=tuple(levels[1:]),
+        cache={},
+    )
+
+
+def slopes(problem: Problem, level: Level, point: Array) -> Matrix:
+    """The Jacobian of a level's objectives and rows in all variables."""
+    jacobian: Callable[..., Matrix] = problem.memo(
+        ("slopes", level),
+        lambda: compiled_jacobian(problem.inputs, level.functions, problem.variables),
+    )
+    return jacobian(point, problem.values)
+
+
+def rescaled(problem: Problem, point: Array) -> Problem:
+    """A scaled problem with its factors set from the median slopes around `point`.
+
+    A follower's functions are measured in its own variables: those are what it trades off.
+    """
+    values = problem.values.copy()
+    for level in problem.levels:
+        values[level.weights] = 1.0
+    plain = replace(problem, values=values.copy())
+    centre = problem.clip(point)
+    radius = 1 + abs(centre) / 2
+    low, high = np.maximum(centre - radius, problem.lower), np.minimum(centre + radius, problem.upper)
+    samples = low + _fractions(problem.size) * (high - low)
+    for level in problem.levels:
+        own = slice(None) if level is problem.leader else level.variables
+        norms = np.array([row_norms(slopes(plain, level, sample)[:, own]) for sample in samples])
+        usable = (norms > 1e-150) & (norms < 1e305)
+        ordered = np.sort(np.where(usable, norms, np.inf), axis=0)
+        middle = ordered[np.maximum(usable.sum(axis=0) - 1, 0) // 2, np.arange(norms.shape[1])]
+        values[level.weights] = 1 / np.where(np.isfinite(middle), middle, 1.0)
+    result = replace(problem, values=values)
+    vars(result)["facts"] = problem.facts  # positive factors change none of them
+    return result
+
+
+@lru_cache(maxsize=8)
+def _fractions(size: int) -> Array:
+    """A fixed Latin hypercube, so that each variable is sampled across its whole window."""
+    rng = np.random.default_rng(0)
+    strata = rng.random((SAMPLES, size)).argsort(axis=0)
+    return (strata + rng.uniform(0.1, 0.9, (SAMPLES, size))) / SAMPLES

@@ -1,0 +1,111 @@
+"""Expressions as flat lists of steps, so that any of them can be walked without recursion."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+from .._libraries import SX, ca
+
+UNARY_FUNCTIONS = (
+    *("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil", "fabs"),
+)
+# Operations whose derivative is zero almost everywhere, although they are not constant.
+JUMPS = frozenset({"floor", "ceil", "sign", "lt", "le", "eq", "ne", "not", "and", "or"})
+
+_ON_FLOATS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(math, name) for name in UNARY_FUNCTIONS},
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
+    **{name: getattr(operator, name) for name in ("lt", "le", "eq", "ne")},
+    "div": operator.truediv,
+    "pow": math.pow,
+    "fmax": max,
+    "fmin": min,
+    "sign": lambda a: (a > 0) - (a < 0),
+    "not": operator.not_,
+    "and": lambda a, b: bool(a and b),
+    "or": lambda a, b: bool(a or b),
+    "if_else_zero": lambda condition, a: a if condition else 0.0,
+}
+
+
+def fold(operation: str, *arguments: float) -> float:
+    """An operation on numbers; NaN outside its domain."""
+    try:
+        return float(_ON_FLOATS[operation](*arguments))
+    except (ArithmeticError, ValueError):
+        return math.nan
+
+
+@cache
+def _codes() -> dict[str, int]:
+    names = (*_ON_FLOATS, "const", "input", "output", "sq", "twice", "inv", "constpow")
+    return {name: getattr(ca, f"OP_{name.upper()}") for name in names}
+
+
+def symbolic(operation: str, *arguments: Any) -> SX:
+    """An operation on scalar expressions; several times faster than CasADi's operators."""
+    code = _codes()[operation]
+    if len(arguments) == 1:
+        return ca.SX.unary(code, *arguments)
+    return ca.SX.binary(code, *(ca.SX(a) if type(a) is float else a for a in arguments))
+
+
+class Tape:
+    """The steps that compute `outputs` from `inputs`, each after those that it reads."""
+
+    def __init__(self, inputs: Sequence[SX], outputs: SX) -> None:
+        function = ca.Function("tape", list(inputs), [ca.densify(outputs)])
+        names = {code: name for name, code in _codes().items()}
+        self.steps: list[tuple[str, Any, Any]] = [("const", 1.0, None), ("const", 2.0, None)]
+        self.outputs = [0] * outputs.numel()
+        one, two = 0, 1
+        holds: dict[int, int] = {}  # the step whose value each of CasADi's registers holds
+        for k in range(function.n_instructions()):
+            name, reads = names[function.instruction_id(k)], function.instruction_input(k)
+            writes = function.instruction_output(k)
+            if name == "output":
+                self.outputs[writes[1]] = holds[reads[0]]
+                continue
+            step: tuple[str, Any, Any]
+            if name == "const":
+                step = (name, function.instruction_constant(k), None)
+            elif name == "input":
+                step = (name, reads[0], reads[1])
+            else:
+                a, b = holds[reads[0]], holds[reads[1]] if len(reads) > 1 else None
+                step = (
+                    ("pow", a, two) if name == "sq"
+                    else ("mul", two, a) if name == "twice"
+                    else ("div", one, a) if name == "inv"
+                    else ("pow" if name == "constpow" else name, a, b)
+                )  # fmt: skip
+            holds[writes[0]] = len(self.steps)
+            self.steps.append(step)
+
+    def values(self, inputs: Sequence[Sequence[Any]], apply: Callable[..., Any]) -> list[Any]:
+        """The value of every step under `apply(operation, *arguments)`; floats are folded."""
+        values: list[Any] = []
+        for operation, a, b in self.steps:
+            if operation == "const":
+                value = a
+            elif operation == "input":
+                value = inputs[a][b]
+            elif b is None:
+                x = values[a]
+                value = fold(operation, x) if type(x) is float else apply(operation, x)
+            else:
+                x, y = values[a], values[b]
+                numbers = type(x) is float and type(y) is float
+                value = fold(operation, x, y) if numbers else apply(operation, x, y)
+            values.append(value)
+        return values
+
+    def run(self, inputs: Sequence[Sequence[Any]], apply: Callable[..., Any]) -> list[Any]:
+        """The outputs under `apply`."""
+        values = self.values(inputs, apply)
+        return [values[step] for step in self.outputs]

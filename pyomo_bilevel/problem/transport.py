@@ -1,0 +1,60 @@
+"""Send a problem to another process. Its expressions travel together, so they share symbols."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from .._libraries import ca
+from .bilevel import Problem
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A problem without its expressions, and those expressions as text."""
+
+    shell: Problem
+    text: str
+
+    @classmethod
+    def of(cls, problem: Problem) -> Parcel:
+        outputs = list(problem.moving_bounds.values())
+        levels = []
+        for level in problem.levels:
+            outputs += [level.objectives, level.rows, *(link.factors for link in level.duals)]
+            duals = tuple(link._replace(factors=None) for link in level.duals)
+            levels.append(replace(level, objectives=None, rows=None, duals=duals))
+        shell = replace(
+            problem,
+            variables=None,
+            parameters=None,
+            moving_bounds=dict.fromkeys(problem.moving_bounds),
+            leader=levels[0],
+            followers=tuple(levels[1:]),
+            cache={},
+        )
+        return cls(shell, ca.Function("parcel", problem.inputs, outputs).serialize())
+
+    def open(self) -> Problem:
+        """A problem that shares nothing with the one that was packed."""
+        function = ca.Function.deserialize(self.text)
+        variables, parameters = function.sx_in()
+        outputs = iter(function.call([variables, parameters]))
+        moving_bounds = {key: next(outputs) for key in self.shell.moving_bounds}
+        levels = [
+            replace(
+                level,
+                objectives=next(outputs),
+                rows=next(outputs),
+                duals=tuple(link._replace(factors=next(outputs)) for link in level.duals),
+            )
+            for level in self.shell.levels
+        ]
+        return replace(
+            self.shell,
+            variables=variables,
+            parameters=parameters,
+            moving_bounds=moving_bounds,
+            leader=levels[0],
+            followers=tuple(levels[1:]),
+            cache={},
+        )

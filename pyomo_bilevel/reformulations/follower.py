@@ -1,0 +1,56 @@
+"""One follower's own program, with everyone else's variables as parameters."""
+
+from __future__ import annotations
+
+from .._libraries import Array, ca, np
+from ..problem.bilevel import Level, Problem
+from ..problem.program import Program
+from ..problem.symbols import column, pick
+
+
+def follower_program(
+    problem: Problem, follower: Level, point: Array, allowance: Array | float = 0.0
+) -> Program:
+    """`allowance` moves each row's limit from zero."""
+    own, others, rows = follower.variables, problem.others(follower), len(follower.equality)
+    numbers = {
+        "lower": problem.lower[own],
+        "upper": problem.upper[own],
+        "start": problem.clip(point)[own],
+        "values": np.concatenate([problem.values, point[others], np.full(rows, allowance)]),
+    }
+
+    def build() -> Program:
+        limits = ca.SX.sym("allowance", rows)
+        return Program(
+            variables=problem.own(follower),
+            integer=problem.integer[own],
+            parameters=column([problem.parameters, pick(problem.variables, others), limits]),
+            objective=follower.objectives[0],
+            rows=follower.rows - limits,
+            equality=follower.equality,
+            has_jumps=problem.has_jumps,
+            **numbers,
+        )
+
+    return problem.memo(("follower program", follower), build).at(**numbers)
+
+
+def joint_follower(problem: Problem) -> Level:
+    """Independent followers as one, who minimizes the sum of their objectives."""
+    followers = problem.followers
+    if len(followers) == 1:
+        return followers[0]
+    return problem.memo(
+        "joint follower",
+        lambda: Level(
+            name="followers",
+            variables=np.concatenate([f.variables for f in followers]),
+            objectives=ca.sum1(column(f.objectives for f in followers)),
+            objective_names=("sum of the followers' objectives",),
+            senses=(1,),
+            rows=column(f.rows for f in followers),
+            equality=np.concatenate([f.equality for f in followers]),
+            labels=tuple(label for f in followers for label in f.labels),
+        ),
+    )

@@ -1,0 +1,236 @@
+"""Judge whether a point is feasible for the bilevel problem."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+from .._libraries import Array, np
+from ..engines.toolbox import Engines
+from ..problem import linalg, structure
+from ..problem.bilevel import Level, Problem, violations
+from ..problem.scaling import rescaled, slopes
+from . import efficiency
+from .duals import fit_duals
+from .response import CERTAINTIES, Responder, Response
+from .stationarity import NEAR, State, inspect, magnitudes, sharpen
+
+# Each tolerance is RELATIVE times the function's slope near the point. For a steep function it
+# is cut to a limit in the user's units, but never below what rounding in the variables explains.
+RELATIVE = 1e-6
+VIOLATION_LIMIT = 5e-6
+GAP_LIMIT = 2e-5  # times 1 + |objective|
+ROUNDING = 5e-10
+LEADER_GAIN = 1e-5  # what the leader may gain, relative to its objective, from an inexact response
+
+
+@dataclass
+class Verdict:
+    """`violation` and `gap` are in the user's units; `objective` is in the solver's."""
+
+    point: Array
+    objective: float
+    violation: float = 0.0
+    gap: float = 0.0
+    certainty: str = CERTAINTIES[0]
+    objections: list[str] = field(default_factory=list)
+    better: dict[Level, Array] = field(default_factory=dict)  # points with a better response
+
+    @property
+    def ok(self) -> bool:
+        return not self.objections
+
+
+class Checker:
+    """Checks points of one scaled problem, and remembers the followers' responses."""
+
+    def __init__(self, problem: Problem, engines: Engines, seed: int) -> None:
+        self.problem, self.engines = problem, engines
+        self._responder = Responder(engines, seed)
+        self._responses: dict[tuple[Level, bytes], Response] = {}
+
+    def check(self, point: Array, thorough: bool = False) -> Verdict:
+        """Unless `thorough`, the followers are not solved at a point that breaks a constraint."""
+        verdict = Verdict(point, self.problem.objective(point))
+        if not np.isfinite(point).all():
+            verdict.violation = verdict.gap = math.inf
+            name = self.problem.names[int(np.isfinite(point).argmin())]
+            verdict.objections.append(f"the variable '{name}' has no finite value")
+            return verdict
+        local = rescaled(self.problem, point)
+        verdict.violation, objection = violation(local, point)
+        verdict.objections += [objection] if objection else []
+        for follower in local.followers if verdict.ok or thorough else ():
+            self._judge(local, follower, verdict)
+        return verdict
+
+    def check_followers(self, point: Array) -> list[str]:
+        """The objections to the followers' responses, whatever the leader's constraints say."""
+        local, verdict = rescaled(self.problem, point), Verdict(point, 0.0)
+        for follower in local.followers:
+            rows = violations(local.evaluate(follower, point)[1], follower.equality)
+            if rows.max(initial=0.0) > RELATIVE:
+                name = follower.labels[rows.argmax()].name
+                return [f"the follower '{follower.name}' cannot satisfy '{name}'"]
+            self._judge(local, follower, verdict)
+        return verdict.objections
+
+    def multipliers(self, follower: Level, state: State) -> Array | None:
+        """The multipliers of a follower's rows at a verified point, if it has any."""
+        if follower.duals:
+            return fit_duals(self.problem, follower, state, self.engines).multipliers
+        state = sharpen(self.problem, follower, state, self.engines.clock)
+        if state.error <= NEAR:
+            return state.multipliers
+        return fit_duals(self.problem, follower, state, self.engines).multipliers
+
+    def _judge(self, local: Problem, follower: Level, verdict: Verdict) -> None:
+        judge = self._judge_efficiency if follower.pareto else self._judge_optimality
+        judge(local, follower, verdict)
+
+    def best_response(self, follower: Level, point: Array) -> Response:
+        local = rescaled(self.problem, point)
+        nearby = sharpen(local, follower, inspect(local, follower, point), self.engines.clock)
+        response = self._respond(local, follower, nearby, np.zeros(len(nearby.rows)), RELATIVE / 10)
+        allowance = _allowance(follower, nearby.rows)
+        if response.best is None and allowance.any():
+            response = self._respond(local, follower, nearby, allowance, RELATIVE / 10)
+        return response
+
+    def _respond(
+        self, local: Problem, follower: Level, nearby: State, allowance: Array, tolerance: float
+    ) -> Response:
+        key = follower, nearby.point[local.others(follower)].tobytes()
+        if known := self._responses.get(key):
+            assert known.best is not None
+            point = nearby.point.copy()
+            point[follower.variables] = known.best.point[follower.variables]
+            return known._replace(best=inspect(local, follower, point))
+        response = self._responder.respond(local, follower, nearby, allowance, tolerance)
+        if response.best is not None and response.certainty != "convex":
+            if len(self._responses) > 1000:
+                self._responses.clear()
+            self._responses[key] = response
+        return response
+
+    def _judge_optimality(self, local: Problem, follower: Level, verdict: Verdict) -> None:
+        point, weight = verdict.point, local.weights(follower)[0]
+        state = inspect(local, follower, point)
+        inside = state if verdict.ok else inspect(local, follower, _inside(local, follower, point))
+        nearby = sharpen(local, follower, inside, self.engines.clock)
+        ceiling = RELATIVE * max(1.0, len(follower.variables) / 10)
+        tolerance = min(ceiling, GAP_LIMIT * (weight + abs(state.value)))
+        allowance = _allowance(follower, state.rows)
+        if nearby.value > state.value + tolerance and nearby.error > NEAR:
+            nearby = inside
+        response = self._respond(local, follower, nearby, allowance, tolerance)
+        verdict.certainty = max(verdict.certainty, response.certainty, key=CERTAINTIES.index)
+        who = f"the follower '{follower.name}'"
+        if response.is_unbounded or response.best is None:
+            verdict.gap = math.inf
+            trouble = "is unbounded" if response.is_unbounded else "has no response that could be found"
+            verdict.objections.append(f"{who} {trouble} at the leader's values")
+            return
+        best = min(response.best, nearby, key=lambda s: s.value + _penalty(follower, s))
+        gap = state.value - best.value
+        verdict.gap = max(verdict.gap, gap / weight if math.isfinite(gap) else math.inf)
+        if not gap <= tolerance + 1e-14 * abs(state.value) and not gap <= min(ceiling, _rounding(local, follower, point, best.point)):
+            verdict.better[follower] = best.point
+            verdict.objections.append(f"{who} can do better by {gap / weight:.3g}")
+            if broken := _rejection(local, best.point):
+                verdict.objections.append(f"the leader's constraint '{broken}' rejects that better response")
+        elif state.error > NEAR and verdict.ok:
+            exact = nearby
+            if nearby.error > NEAR and gap > 0 and structure.is_linear_program(local, follower):
+                exact = best
+            if exact.value <= state.value or state.infeasibility(follower) > NEAR:
+                _judge_gain(local, follower, verdict, exact.point)
+        if follower.duals and (fit := fit_duals(local, follower, state, self.engines)).multipliers is None:
+            verdict.objections.append(f"'{fit.blamed}' is not a multiplier of {who} at this point")
+
+    def _judge_efficiency(self, local: Problem, follower: Level, verdict: Verdict) -> None:
+        allowance = _allowance(follower, local.evaluate(follower, verdict.point)[1])
+        gain, better = efficiency.improvement(local, follower, verdict.point, allowance, self.engines)
+        weights = local.weights(follower)[: len(follower.senses)]
+        verdict.gap = max(verdict.gap, gain / weights.max())
+        if not gain <= RELATIVE:
+            kind = "efficient" if follower.pareto == "efficient" else "weakly efficient"
+            verdict.objections.append(f"the response of the follower '{follower.name}' is not {kind}")
+            if better is not None:
+                verdict.better[follower] = better
+
+
+def _inside(problem: Problem, follower: Level, point: Array) -> Array:
+    moved, own = point.copy(), follower.variables
+    moved[own] = problem.clip(np.where(problem.integer, point.round(), point))[own]
+    return moved
+
+
+def _penalty(follower: Level, state: State) -> float:
+    return math.inf if not state.infeasibility(follower) <= 1e-9 else 0.0
+
+
+def _allowance(follower: Level, rows: Array) -> Array:
+    """The violations of a response that is feasible within the tolerance; zero for any other."""
+    if not violations(rows, follower.equality).max(initial=0.0) <= RELATIVE:
+        return np.zeros(len(rows))
+    return np.where(follower.equality, rows, np.maximum(rows, 0.0))
+
+
+def _rounding(local: Problem, follower: Level, point: Array, rival: Array) -> float:
+    """How much of a gap between two responses the last digits of the variables can explain."""
+    here, there = (slopes(local, follower, z)[:1] for z in (point, rival))
+    sensitivity = linalg.dense(magnitudes(here - there))[0]
+    sensitivity[follower.variables] = linalg.dense(magnitudes(here))[0][follower.variables]
+    return float(2 * ROUNDING * sensitivity @ (1 + abs(point)))
+
+
+def _judge_gain(local: Problem, follower: Level, verdict: Verdict, exact: Array) -> None:
+    """Object if the leader is worse off once a nearly optimal response is made exact."""
+    here, weight = local.objective(verdict.point), local.weights(local.leader)[0]
+    gain = local.objective(exact) - here
+    who = f"the follower '{follower.name}'"
+    if gain > LEADER_GAIN * (min(1.0, 10 * weight) + abs(here)):
+        verdict.objections.append(f"the exact response of {who} costs the leader {gain / weight:.3g} more")
+    elif broken := _rejection(local, exact):
+        verdict.objections.append(f"the leader's constraint '{broken}' rejects the exact response of {who}")
+    else:
+        return
+    verdict.better[follower] = exact
+
+
+def _rejection(local: Problem, point: Array) -> str | None:
+    """A constraint of the leader that a response clearly breaks."""
+    excess = violations(local.evaluate(local.leader, point)[1], local.leader.equality)
+    return local.leader.labels[excess.argmax()].name if (excess > 10 * RELATIVE).any() else None
+
+
+def violation(local: Problem, point: Array) -> tuple[float, str | None]:
+    """The largest violation in the user's units, and an objection if one is beyond its tolerance."""
+    size = 1 + abs(point)
+    outside = np.maximum(local.lower - point, point - local.upper)
+    fractional = np.where(local.integer, abs(point - point.round()), 0.0)
+    width = np.where(local.upper > local.lower, np.minimum(local.upper - local.lower, 1.0), 1.0)
+    tests = [
+        (outside, np.maximum(RELATIVE * width, 1e-12 * size), local.names, "'{}' is outside its bounds by {:.3g}"),
+        (fractional, np.full(len(point), RELATIVE), local.names, "'{}' is {:.3g} from an integer"),
+    ]
+    for level in local.levels:
+        objectives, rows = local.evaluate(level, point)
+        if not np.isfinite(objectives).all():
+            name = level.objective_names[int(np.isfinite(objectives).argmin())]
+            return math.inf, f"the objective '{name}' cannot be evaluated"
+        if len(rows):
+            weights = local.weights(level)[len(objectives) :]
+            steepest = linalg.row_norms(
+                linalg.scale_rows(size, magnitudes(slopes(local, level, point)[len(objectives) :]).T).T
+            )
+            limits = np.minimum(RELATIVE, np.maximum(VIOLATION_LIMIT * weights, ROUNDING * steepest))
+            whose = "leader" if level is local.leader else "follower"
+            text = f"the {whose}'s constraint '{{}}' is violated by {{:.3g}}"
+            names = tuple(label.name for label in level.labels)
+            tests.append((violations(rows, level.equality) / weights, limits / weights, names, text))
+    amounts, limits, names, text = max(tests, key=lambda test: (test[0] / test[1]).max())
+    worst = int((amounts / limits).argmax())
+    objection = text.format(names[worst], amounts[worst]) if amounts[worst] > limits[worst] else None
+    return max(0.0, *(float(test[0].max()) for test in tests)), objection

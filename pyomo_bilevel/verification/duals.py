@@ -1,0 +1,70 @@
+"""Find multipliers of a follower that agree with the values of its dual_of variables."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._libraries import Array, np, sparse
+from ..engines.toolbox import Engines
+from ..problem.bilevel import Level, Problem
+from ..problem.evaluation import Compiled
+from .stationarity import State
+
+TOLERANCE = 1e-6  # on the KKT residual, relative to the objective's slope
+
+
+class Fit(NamedTuple):
+    multipliers: Array | None  # of the follower's rows; None when there are none
+    blamed: str  # the dual_of variable that is furthest from the nearest multipliers
+
+
+def link_matrix(problem: Problem, follower: Level) -> Array:
+    """The dual_of variables as a matrix times the multipliers of the follower's rows."""
+    function = problem.memo(
+        ("dual factors", follower),
+        lambda: Compiled([problem.parameters], [link.factors for link in follower.duals]),
+    )
+    matrix = np.zeros((len(follower.duals), len(follower.equality)))
+    for row, link, factors in zip(matrix, follower.duals, function(problem.values)):
+        row[link.rows] = factors
+    return matrix
+
+
+def fit_duals(problem: Problem, follower: Level, state: State, engines: Engines) -> Fit:
+    """An LP minimizes the misses in stationarity, complementarity and the dual_of values."""
+    variables = [link.variable for link in follower.duals]
+    names = [problem.names[k] for k in variables] or [""]
+    if state.residual is None:
+        return Fit(None, names[0])
+    own, point, links = follower.variables, state.point, link_matrix(problem, follower)
+    slope = state.residual + state.pressure - state.jacobian.T @ state.multipliers
+    norms = abs(links).max(axis=1, initial=0.0)
+    norms[norms == 0] = 1.0
+    identity = sparse.eye_array(len(own))
+    slacks = np.concatenate([
+        np.where(follower.equality, 0.0, -state.rows),
+        point[own] - problem.lower[own],
+        problem.upper[own] - point[own],
+    ])  # fmt: skip
+    absent = np.isinf(slacks)
+    padding = np.zeros((len(links), 2 * len(own)))
+    conditions = sparse.vstack([
+        sparse.hstack([sparse.csr_array(state.jacobian.T), -identity, identity]),
+        sparse.csr_array(np.hstack([links / norms[:, None], padding])),
+        sparse.csr_array(np.where(absent, 0.0, slacks)[None, :] / (1 + abs(point[own]).max())),
+    ])  # fmt: skip
+    targets = np.concatenate([-slope, point[variables] / norms, [0.0]])
+    misses = sparse.eye_array(len(targets))
+    is_free = np.concatenate([follower.equality, np.zeros(2 * (len(own) + len(targets)), bool)])
+    program = engines.linear(
+        sparse.hstack([conditions, misses, -misses]),
+        targets,
+        targets,
+        np.where(is_free, -np.inf, 0.0),
+        np.concatenate([np.where(absent, 0.0, np.inf), np.full(2 * len(targets), np.inf)]),
+    )
+    found = program.solve(np.concatenate([np.zeros(len(slacks)), np.ones(2 * len(targets))]))
+    if found.objective <= TOLERANCE * (1 + abs(slope).max()) * max(1, len(targets) / 10):
+        return Fit(found.point[: len(follower.equality)], "")
+    distances = abs(links @ state.multipliers - point[variables]) / norms
+    return Fit(None, names[int(distances.argmax()) if variables else 0])

@@ -1,0 +1,96 @@
+"""Test by one LP whether a multi-objective follower's response is efficient."""
+
+from __future__ import annotations
+
+import math
+
+from .._errors import ModelError, UnsupportedModelError
+from .._libraries import SX, Array, np, sparse
+from ..engines.toolbox import Engines
+from ..problem import structure
+from ..problem.bilevel import Level, Problem
+from ..problem.evaluation import Compiled
+from ..problem.fractions import as_ratio
+from ..problem.symbols import column, gradient
+from .response import linear_part
+
+LARGEST_GAIN = 1e6  # keeps the LP bounded when an objective can fall without end
+
+
+def ratios(problem: Problem, follower: Level) -> list[tuple[SX, SX]]:
+    """Each objective's numerator and denominator; an error for a follower that is out of scope."""
+
+    def refusal(what: str) -> UnsupportedModelError:
+        return UnsupportedModelError(
+            f"The multi-objective follower '{follower.name}' has {what}. No solver here takes "
+            "that: its variables must be continuous, its constraints linear, and its objectives "
+            "linear or, with pareto='weak', ratios of linear functions."
+        )
+
+    def build() -> list[tuple[SX, SX]]:
+        if name := structure.first_integer(problem, follower):
+            raise refusal(f"the integer variable '{name}'")
+        if name := structure.first_curved_row(problem, follower):
+            raise refusal(f"the nonlinear constraint '{name}'")
+        found = []
+        for k, name in enumerate(follower.objective_names):
+            ratio = as_ratio(follower.objectives[k], problem.own(follower), problem.has_jumps)
+            is_affine = structure.analysis(problem, follower).affine[k]
+            if ratio is None or not (is_affine or follower.pareto == "weak"):
+                raise refusal(f"the nonlinear objective '{name}'")
+            found.append(ratio)
+        return found
+
+    return problem.memo(("ratios", follower), build)
+
+
+def improvement(
+    problem: Problem, follower: Level, point: Array, allowance: Array, engines: Engines
+) -> tuple[float, Array | None]:
+    """How much a dominating response gains, and that response.
+
+    A ratio of affine functions is better at another point exactly when its gradient here says
+    so, which makes one test serve both kinds of objective.
+    """
+    own, count = follower.variables, len(follower.senses)
+    costs, matrix, limits = linear_part(problem, follower, point)
+    limits = limits + allowance
+    row_lower = np.where(follower.equality, limits, -np.inf)
+    _check_denominators(problem, follower, point, engines, (matrix, row_lower, limits))
+    gains = np.eye(count) if follower.pareto == "efficient" else np.ones((count, 1))
+    extra = gains.shape[1]
+    program = engines.linear(
+        sparse.block_array([[sparse.csr_array(matrix), None], [costs, sparse.csr_array(gains)]]),
+        np.concatenate([row_lower, np.full(count, -np.inf)]),
+        np.concatenate([limits, costs @ point[own]]),
+        np.concatenate([problem.lower[own], np.zeros(extra)]),
+        np.concatenate([problem.upper[own], np.full(extra, LARGEST_GAIN)]),
+    )
+    found = program.solve(np.concatenate([np.zeros(len(own)), -np.ones(extra)]))
+    if found.status == "infeasible":  # the point is outside the set: any point of it will do
+        program.row_upper[len(limits) :] = np.inf
+        found = program.solve(np.zeros(len(own) + extra))._replace(objective=-math.inf)
+    if found.status != "optimal":
+        return math.inf, None
+    better = point.copy()
+    better[own] = found.point[: len(own)]
+    return -found.objective, better
+
+
+def _check_denominators(
+    problem: Problem, follower: Level, point: Array, engines: Engines, rows: tuple[Array, ...]
+) -> None:
+    own, affine = follower.variables, structure.analysis(problem, follower).affine
+    for k, (_, denominator) in enumerate(ratios(problem, follower)):
+        if affine[k]:
+            continue
+        parts = column([denominator, gradient(denominator, problem.own(follower))])
+        function = problem.memo(("denominator", follower, k), lambda p=parts: Compiled(problem.inputs, [p]))  # type: ignore[misc]
+        (numbers,) = function(point, problem.values)
+        value, slope = abs(numbers[0]), np.sign(numbers[0]) * numbers[1:]
+        least = engines.linear(*rows, problem.lower[own], problem.upper[own]).solve(slope)  # type: ignore[call-arg]
+        if least.status != "infeasible" and not value + least.objective - slope @ point[own] > 0:
+            raise ModelError(
+                f"The denominator of '{follower.objective_names[k]}' can be zero on the "
+                "follower's feasible set. Add constraints that keep it positive."
+            )

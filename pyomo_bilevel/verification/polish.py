@@ -1,0 +1,132 @@
+"""Improve a point along one smooth piece of the followers' KKT conditions.
+
+Each constraint is held active or given no multiplier, which leaves an ordinary NLP. When its
+solution is beaten by another response, the follower's objective is capped by that response's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .._libraries import Array, ca, np
+from ..problem import structure
+from ..problem.bilevel import Level, Problem
+from ..problem.program import Program
+from ..problem.symbols import inner
+from ..reformulations.kkt import kkt
+from .check import Checker, Verdict
+from .repair import repair
+from .stationarity import inspect
+
+RIVALS = 2  # the better responses that are kept for each follower
+ROUNDS = 8
+TIGHT = 1e-5
+
+
+def can_polish(problem: Problem) -> bool:
+    return not (structure.first_pareto(problem) or structure.first_integer(problem, *problem.followers))
+
+
+def _piece_program(problem: Problem) -> Program:
+    program = kkt(problem).without_pairs()[0]
+    for k, follower in enumerate(problem.followers):
+        if structure.first_nonconvex(problem, follower) is None:
+            continue
+        own, rows = problem.own(follower), len(follower.equality)
+        for slot in range(RIVALS):
+            program, rival = program.with_parameters(f"rival {k} {slot}", 0.0, range(own.numel() + rows + 1))
+            response, prices, is_used = ca.vertsplit(rival, [0, own.numel(), own.numel() + rows, rival.numel()])
+            # By the envelope theorem this Lagrangian follows the rival's value as the leader moves.
+            value = ca.substitute(follower.objectives + inner(prices, follower.rows), own, response)
+            program = program.with_rows("cap", ca.if_else(is_used, follower.objectives - value, -1.0))
+    return program
+
+
+def polish(checker: Checker, start: Verdict) -> Iterator[Verdict]:
+    """Verified points found from `start`, which need not be feasible."""
+    problem = checker.problem
+    convex = tuple(structure.first_nonconvex(problem, f) is None for f in problem.followers)
+    template = problem.memo(("piece", convex), lambda: _piece_program(problem))
+    rivals: dict[Level, list[Array]] = {follower: [] for follower in problem.followers}
+    verdict, best, release = start, np.inf, False
+    for _ in range(ROUNDS):
+        for follower, better in verdict.better.items():
+            _remember(rivals[follower], better, verdict.point, follower)
+        program, is_corner = _piece_at(template, problem, verdict.point, rivals, release)
+        found = checker.engines.local(program, iterations=60)
+        if found.point is None or found.status not in ("optimal", "limit", "failed"):
+            return
+        point = found.point[: problem.size]
+        if problem.objective(point) >= best - 1e-9 * (1 + abs(best)):
+            if release or not is_corner:
+                return
+            release = True
+            continue
+        previous, verdict = verdict, checker.check(snapped(problem, point))
+        stalled = np.allclose(point, previous.point, rtol=1e-9, atol=1e-9)
+        if not verdict.ok and (all(convex) or stalled or not verdict.better or found.status != "optimal"):
+            if (repaired := repair(checker, verdict.point)).ok:
+                yield repaired
+            return
+        if verdict.ok:
+            yield verdict
+            best, release = verdict.objective, not release
+            if not _piece_at(template, problem, point, rivals, release)[1]:
+                return
+
+
+def snapped(problem: Problem, point: Array) -> Array:
+    """The point with values that an interior method left just off a bound, or off zero, on it."""
+    for target in (np.zeros(len(point)), problem.lower, problem.upper):
+        point = np.where(abs(point - target) <= 1e-10, target, point)
+    return problem.clip(point)
+
+
+def _remember(kept: list[Array], better: Array, point: Array, follower: Level) -> None:
+    """A response near one that is kept replaces it: it is the same rival, followed further."""
+    own = follower.variables
+    radius = abs(better - point)[own].max() / 2
+    kept[:] = [better, *(z for z in kept if abs(z - better)[own].max() > radius)][:RIVALS]
+
+
+def _piece_at(
+    template: Program, problem: Problem, point: Array, rivals: dict[Level, list[Array]], release: bool
+) -> tuple[Program, bool]:
+    """The piece through a point, and whether some active constraint has a zero multiplier.
+
+    Such a constraint stays active, or with `release` may become slack.
+    """
+    program = template.following(problem, point)
+    lower, upper, start = program.lower, program.upper, program.start
+    equality, is_corner = program.equality.copy(), False
+    fixed = np.flatnonzero(problem.integer)
+    lower[fixed] = upper[fixed] = point[fixed]
+    row, column = len(problem.leader.equality), problem.size
+    for k, follower in enumerate(problem.followers):
+        own, count, state = follower.variables, len(follower.equality), inspect(problem, follower, point)
+        prices = np.zeros(count) if state.residual is None else state.multipliers
+        pressure = np.zeros(len(own)) if state.residual is None else state.pressure
+        has_lower, has_upper = np.isfinite(problem.lower[own]), np.isfinite(problem.upper[own])
+        low, high = own[has_lower], own[has_upper]
+        slacks = np.concatenate([-state.rows, (point - problem.lower)[low], (problem.upper - point)[high]])
+        multipliers = np.concatenate([prices, pressure[has_lower].clip(0), (-pressure[has_upper]).clip(0)])
+        is_equality = problem.constraints(follower)[1]
+        is_weak = (slacks <= TIGHT) & (multipliers <= TIGHT) & ~is_equality
+        active = is_equality | ((slacks <= TIGHT) & ~(is_weak & release))
+        is_corner = is_corner or bool(is_weak.any())
+        equality[row : row + count] = active[:count]
+        at_low, at_high = low[active[count : count + len(low)]], high[active[count + len(low) :]]
+        upper[at_low], lower[at_high] = problem.lower[at_low], problem.upper[at_high]
+        upper[at_high] = np.maximum(upper[at_high], lower[at_high])
+        upper[column : column + len(active)] = np.where(active, np.inf, 0.0)
+        start[column : column + len(active)] = np.where(active, multipliers, 0.0)
+        row, column = row + count, column + len(active)
+        for slot in range(RIVALS):
+            numbers = np.concatenate([point[own], np.zeros(count + 1)])
+            if slot < len(rivals[follower]):
+                rival = inspect(problem, follower, rivals[follower][slot])
+                rival_prices = np.zeros(count) if rival.residual is None else rival.multipliers
+                numbers = np.concatenate([rival.point[own], rival_prices, [1.0]])
+            if len(program.positions(f"rival {k} {slot}")):
+                program = program.setting(f"rival {k} {slot}", numbers)
+    return program.at(equality=equality), is_corner

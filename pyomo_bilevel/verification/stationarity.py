@@ -1,0 +1,197 @@
+"""How far a response is from the follower's KKT conditions, and the exact response next to it.
+
+A gap in the objective cannot tell how far a flat follower is from its optimum. The error here
+is a backward error: the relative change in the variables that would explain the residual.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .._libraries import Array, Matrix, ca, np, optimize
+from ..engines.clock import Clock
+from ..problem import linalg
+from ..problem.bilevel import Level, Problem, violations
+from ..problem.evaluation import compiled_jacobian
+from ..problem.scaling import slopes
+from ..problem.symbols import gradient, inner, pick
+
+NEAR = 1e-6  # a constraint this close to its limit may carry a multiplier
+EXACT = 1e-11
+INDIFFERENCE = 1e-9  # a slope this far below the largest one is no preference
+DENSE_MULTIPLIERS = 300  # up to this many variables, multipliers come from an exact NNLS
+
+
+class State(NamedTuple):
+    point: Array
+    value: float
+    rows: Array
+    reach: Array  # how much each row changes when every variable changes by its own size
+    error: float = math.inf
+    multipliers: Array = None
+    pressure: Array = None  # on each bound: positive on a lower one, negative on an upper one
+    residual: Array = None
+    jacobian: Matrix = None
+    hessian: Matrix = None
+
+    def infeasibility(self, follower: Level) -> float:
+        relative = violations(self.rows, follower.equality) / np.maximum(self.reach, 1e-300)
+        return float(relative.max(initial=0.0)) if math.isfinite(self.value) else math.inf
+
+
+def continuous(problem: Problem, follower: Level) -> Array:
+    return follower.variables[~problem.integer[follower.variables]]
+
+
+def magnitudes(matrix: Matrix) -> Matrix:
+    """Absolute values, with zero for an infinite slope such as that of a root at zero."""
+    result = abs(matrix)
+    values = linalg.entries(result)
+    values[~np.isfinite(values)] = 0.0
+    return result
+
+
+def _mixed_hessian(problem: Problem, follower: Level, point: Array, multipliers: Array) -> Matrix:
+    """The derivative, in all variables, of the Lagrangian's gradient in the follower's."""
+
+    def build() -> object:
+        symbols = ca.SX.sym("multiplier", len(follower.equality))
+        own = pick(problem.variables, continuous(problem, follower))
+        slope = gradient(follower.objectives + inner(symbols, follower.rows), own)
+        return compiled_jacobian([*problem.inputs, symbols], slope, problem.variables)
+
+    function = problem.memo(("mixed hessian", follower), build)
+    return function(point, problem.values, multipliers)  # type: ignore[operator]
+
+
+def inspect(problem: Problem, follower: Level, point: Array) -> State:
+    own, size = continuous(problem, follower), 1 + abs(point)
+    (value,), rows = problem.evaluate(follower, point)
+    whole = slopes(problem, follower, point)
+    state = State(point, float(value), rows, magnitudes(whole[1:]) @ size)
+    slope, jacobian = linalg.dense(whole[:1][:, own])[0], whole[1:][:, own]
+    if not len(own):
+        return state._replace(error=0.0)
+    if not (math.isfinite(value) and linalg.finite(rows, slope, jacobian)):
+        return state
+    below, above = point[own] - problem.lower[own], problem.upper[own] - point[own]
+    at_lower, at_upper = below <= NEAR * size[own], above <= NEAR * size[own]
+    near = follower.equality | (rows >= -NEAR * (abs(jacobian) @ size[own]))
+    multipliers = _multipliers(slope, jacobian, near, follower.equality, at_lower, at_upper)
+    residual = slope + jacobian.T @ multipliers
+    pressure = np.where((at_lower & (residual > 0)) | (at_upper & (residual < 0)), residual, 0.0)
+    residual = residual - pressure
+    mixed = _mixed_hessian(problem, follower, point, multipliers)
+    terms = abs(slope) + abs(jacobian).T @ abs(multipliers)
+    unexplained = np.maximum(abs(residual) - INDIFFERENCE * abs(slope).max(), 0.0)
+    off_bound = np.where(pressure > 0, below, np.where(pressure < 0, above, 0.0))
+    off_row = violations(rows, follower.equality | (multipliers > 0))
+    error = max(
+        (unexplained / np.maximum(terms + magnitudes(mixed) @ size, 1e-300)).max(),
+        (abs(off_bound) / size[own]).max(),
+        (off_row / np.maximum(state.reach, 1e-300)).max(initial=0.0),
+    )
+    return state._replace(
+        error=float(error) if np.isfinite(residual).all() else math.inf,
+        multipliers=multipliers,
+        pressure=pressure,
+        residual=residual,
+        jacobian=jacobian,
+        hessian=mixed[:, own],
+    )
+
+
+def _multipliers(
+    slope: Array, jacobian: Matrix, near: Array, equality: Array, at_lower: Array, at_upper: Array
+) -> Array:
+    """Multipliers of the right signs, on the rows that are `near`, that best cancel the slope."""
+    multipliers = np.zeros(len(near))
+    norms = linalg.row_norms(jacobian)
+    rows, steepest = np.flatnonzero(near & (norms > 1e-150)), abs(slope).max()
+    if not len(rows) or not steepest:
+        return multipliers
+    unit = linalg.scale_rows(1 / norms[rows], jacobian[rows])
+    if len(slope) <= DENSE_MULTIPLIERS:
+        unit, identity, both = linalg.dense(unit), np.eye(len(slope)), equality[rows]
+        normals = np.vstack([unit, -unit[both], -identity[at_lower], identity[at_upper]])
+        try:
+            found = optimize.nnls(normals.T, -slope / steepest, maxiter=30 * len(normals))[0]
+        except RuntimeError:
+            return multipliers
+        sizes = found[: len(rows)]
+        sizes[both] -= found[len(rows) : len(rows) + both.sum()]
+    else:
+        inside, kept, sizes = ~(at_lower | at_upper), np.ones(len(rows), bool), np.zeros(len(rows))
+        for _ in range(5):
+            try:
+                sizes[kept] = linalg.least_squares(
+                    unit[np.flatnonzero(kept)][:, np.flatnonzero(inside)].T, -slope[inside] / steepest, 1e-9
+                )
+            except linalg.SingularMatrixError:
+                return multipliers
+            if not (wrong := (sizes < 0) & ~equality[rows]).any():
+                break
+            kept[wrong], sizes[wrong] = False, 0.0
+    multipliers[rows] = np.where(abs(sizes) > 1e-14, sizes, 0.0) * steepest / norms[rows]
+    return multipliers
+
+
+def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> State:
+    """Newton's method on the active constraints. It moves as little as it can, so that along a
+    direction in which the follower is indifferent it does not move at all."""
+    own, best, idle = continuous(problem, follower), state, 0
+    for _ in range(80):
+        if state.error <= EXACT or state.residual is None or idle > 6:
+            break
+        clock.check()
+        point = state.point.copy()
+        try:
+            step = _newton_step(follower, state)
+        except linalg.SingularMatrixError:
+            break
+        point[own] += step / max(1.0, (abs(step) / (1 + abs(point[own]))).max())
+        point[own] = np.where(state.pressure > 0, problem.lower[own], point[own])
+        point[own] = np.where(state.pressure < 0, problem.upper[own], point[own])
+        point[own] = problem.clip(point)[own]
+        if not (abs(point - state.point) > 1e-15 * (1 + abs(point))).any():
+            break
+        state = inspect(problem, follower, point)
+        idle = 0 if state.error < 0.99 * best.error else idle + 1
+        best = state if state.error < best.error else best
+    return best
+
+
+def _active_system(follower: Level, state: State) -> tuple[Array, Matrix, Array]:
+    """The free variables, and the scaled Newton matrix and right side on the active rows."""
+    free = np.flatnonzero(state.pressure == 0)
+    jacobian = state.jacobian[:, free]
+    norms = linalg.row_norms(jacobian)
+    active = (follower.equality | (state.multipliers > 0) | (state.rows > 0)) & (norms > 1e-150)
+    rows = np.flatnonzero(active)
+    hessian = state.hessian[free][:, free]
+    curvature = linalg.largest(hessian) or 1.0
+    matrix = linalg.saddle(hessian / curvature, linalg.scale_rows(1 / norms[rows], jacobian[rows]))
+    right = np.concatenate([state.residual[free] / curvature, state.rows[rows] / norms[rows]])
+    return free, matrix, -right
+
+
+def _newton_step(follower: Level, state: State) -> Array:
+    free, matrix, right = _active_system(follower, state)
+    step = np.zeros(len(state.pressure))
+    step[free] = linalg.least_squares(matrix, right, 1e-8)[: len(free)]
+    return step
+
+
+def is_isolated(follower: Level, state: State) -> bool:
+    """Whether a stationary response is clearly the only one in its neighbourhood."""
+    if state.residual is None or state.error > NEAR:
+        return False
+    free, matrix, _ = _active_system(follower, state)
+    if not len(free):
+        return True
+    probe = np.cos(np.arange(matrix.shape[0]))
+    try:
+        return bool(abs(linalg.factorize(matrix)(probe)).max() < 1e6)
+    except linalg.SingularMatrixError:
+        return False
