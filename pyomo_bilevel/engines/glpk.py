@@ -5,6 +5,7 @@ GLPK aborts the process on an invalid argument, so only validated data reaches t
 
 from __future__ import annotations
 
+import ctypes
 import math
 import threading
 from typing import Any
@@ -102,10 +103,18 @@ class GlpkProgram(LinearProgram):
         glpk.glp_load_matrix(
             self._lp,
             int(kept.sum()),
-            glpk.as_intArray((rows[kept] + 1).tolist()),
-            glpk.as_intArray((columns[kept] + 1).tolist()),
-            glpk.as_doubleArray(values[kept].astype(float).tolist()),
+            _c_array(glpk.intArray, rows[kept] + 1, np.intc),
+            _c_array(glpk.intArray, columns[kept] + 1, np.intc),
+            _c_array(glpk.doubleArray, values[kept], np.double),
         )
         if self._loaded is None:
             glpk.glp_scale_prob(self._lp, glpk.GLP_SF_EQ | glpk.GLP_SF_2N)
         self._loaded = self.matrix
+
+
+def _c_array(kind: Any, values: Array, dtype: Any) -> Any:
+    """The values from position 1, as GLPK counts. swiglpk's own converters leak their memory."""
+    padded = np.concatenate([[0], values]).astype(dtype)
+    array = kind(len(padded))
+    ctypes.memmove(int(array.this), padded.ctypes.data, padded.nbytes)
+    return array

@@ -28,7 +28,8 @@ _OPTIONS = {
 }
 _COLD = {"mu_strategy": "adaptive"}
 _WARM = {
-    "mu_strategy": "adaptive",
+    "mu_init": 1e-6,
+    "mu_linear_decrease_factor": 0.02,
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-8,
     "warm_start_slack_bound_push": 1e-8,

@@ -16,7 +16,7 @@ from ..problem.symbols import inner
 from ..reformulations.kkt import kkt
 from .check import Checker, Verdict
 from .repair import repair
-from .stationarity import inspect
+from .stationarity import all_multipliers, inspect
 
 RIVALS = 2  # the better responses that are kept for each follower
 ROUNDS = 8
@@ -104,12 +104,9 @@ def _piece_at(
     row, column = len(problem.leader.equality), problem.size
     for k, follower in enumerate(problem.followers):
         own, count, state = follower.variables, len(follower.equality), inspect(problem, follower, point)
-        prices = np.zeros(count) if state.residual is None else state.multipliers
-        pressure = np.zeros(len(own)) if state.residual is None else state.pressure
-        has_lower, has_upper = np.isfinite(problem.lower[own]), np.isfinite(problem.upper[own])
-        low, high = own[has_lower], own[has_upper]
+        low, high = own[np.isfinite(problem.lower[own])], own[np.isfinite(problem.upper[own])]
         slacks = np.concatenate([-state.rows, (point - problem.lower)[low], (problem.upper - point)[high]])
-        multipliers = np.concatenate([prices, pressure[has_lower].clip(0), (-pressure[has_upper]).clip(0)])
+        multipliers = all_multipliers(problem, follower, state)
         is_equality = problem.constraints(follower)[1]
         is_weak = (slacks <= TIGHT) & (multipliers <= TIGHT) & ~is_equality
         active = is_equality | ((slacks <= TIGHT) & ~(is_weak & release))
@@ -125,8 +122,8 @@ def _piece_at(
             numbers = np.concatenate([point[own], np.zeros(count + 1)])
             if slot < len(rivals[follower]):
                 rival = inspect(problem, follower, rivals[follower][slot])
-                rival_prices = np.zeros(count) if rival.residual is None else rival.multipliers
-                numbers = np.concatenate([rival.point[own], rival_prices, [1.0]])
+                prices = all_multipliers(problem, follower, rival)[:count]
+                numbers = np.concatenate([rival.point[own], prices, [1.0]])
             if len(program.positions(f"rival {k} {slot}")):
                 program = program.setting(f"rival {k} {slot}", numbers)
     return program.at(equality=equality), is_corner

@@ -137,6 +137,15 @@ def _multipliers(
     return multipliers
 
 
+def all_multipliers(problem: Problem, follower: Level, state: State) -> Array:
+    """The multipliers in the order of `Problem.constraints`; zero where there are none."""
+    if state.residual is None:
+        return np.zeros(len(problem.constraints(follower)[1]))
+    has_lower, has_upper = (np.isfinite(b[follower.variables]) for b in (problem.lower, problem.upper))
+    on_bounds = state.pressure[has_lower].clip(0), (-state.pressure[has_upper]).clip(0)
+    return np.concatenate([state.multipliers, *on_bounds])
+
+
 def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> State:
     """Newton's method on the active constraints. It moves as little as it can, so that along a
     direction in which the follower is indifferent it does not move at all."""

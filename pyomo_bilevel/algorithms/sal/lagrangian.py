@@ -5,16 +5,18 @@ from __future__ import annotations
 from functools import cached_property
 
 from ..._libraries import SX, Array, ca, np
+from ...engines.solution import Solution
 from ...engines.toolbox import Engines
 from ...problem.bilevel import Level, Problem
 from ...problem.evaluation import Compiled
 from ...problem.program import Program
 from ...problem.symbols import gradient, inner, pick
 from ...reformulations.kkt import kkt
+from ...reformulations.value_function import LEAST_EXPONENT
 from .entropy import Share
 from .wells import MOST_WELLS
 
-ABSENT = 1e6  # the offset of a slot that holds no well
+ABSENT = 1e3  # the offset of a slot that holds no well
 
 
 class AugmentedLagrangian:
@@ -29,9 +31,13 @@ class AugmentedLagrangian:
         products = pick(conditions.variables, conditions.paired) * conditions.slacks
         program = conditions.without_pairs()[0].with_rows("complementarity", products)
         program, rho = program.with_parameters("rho", 1.0)
+        self._rho, self._excesses = rho, []
         for k, follower in enumerate(smoothed):
-            program, value = _with_smoothed_value(program, problem, follower, f"wells {k}", rho)
-            program = program.with_rows("value_function", follower.objectives - value)
+            program, values = _with_wells(program, problem, follower, f"wells {k}")
+            self._excesses.append(excesses := follower.objectives - values)
+            most = ca.mmax(excesses)
+            smoothed_excess = most + ca.log(ca.sum1(ca.exp(rho * (excesses - most)))) / rho
+            program = program.with_rows("value_function", smoothed_excess)
         self.equality = program.equality
         program, self._multipliers = program.with_parameters("multipliers", 0.0, range(len(self.equality)))
         self.program, self._penalty = program.with_parameters("penalty", 1.0)
@@ -50,24 +56,49 @@ class AugmentedLagrangian:
 
     @cached_property
     def _elastic(self) -> Program:
-        """The same function without its max(0, .): each row may be broken by a priced amount."""
-        program, excess = self.program.with_variables("excess", range(len(self.equality)))
-        price = inner(self._multipliers, excess) + self._penalty / 2 * ca.sumsqr(excess)
-        return program.changed(objective=program.objective + price, rows=program.rows - excess)
+        """The same function without its max(0, .): each row may be broken by a priced amount.
 
-    def minimize_by_ipopt(self, program: Program, point: Array, engines: Engines) -> Array:
-        elastic, rows = self._elastic, np.nan_to_num(program.evaluate(point)[1])
-        free = np.full(len(rows), np.inf)
+        The sum over wells has a kink at large rho, so each well gets a row and a log share.
+        """
+        program, breach = self.program.with_variables("breach", range(len(self.equality)))
+        price = inner(self._multipliers, breach) + self._penalty / 2 * ca.sumsqr(breach)
+        plain = np.arange(len(self.equality) - len(self._excesses))
+        program = program.changed(
+            objective=program.objective + price,
+            rows=pick(program.rows - breach, plain),
+            equality=self.equality[plain],
+        )
+        for k, excesses in enumerate(self._excesses, len(plain)):
+            program, logs = program.with_variables("log_share", range(MOST_WELLS), LEAST_EXPONENT, 0.0, -3.0)
+            program = program.with_rows("share", excesses - breach[k] - logs / self._rho)
+            program = program.with_rows("total", ca.sum1(ca.exp(logs)) - 1)
+        return program
+
+    def minimize_by_ipopt(self, program: Program, point: Array, engines: Engines, is_near: bool) -> Array:
+        """With `is_near`, Ipopt starts warm, so that its barrier does not carry the point away."""
+        elastic, size = self._elastic, len(point)
+        rows = np.nan_to_num(program.evaluate(point)[1])
+        start = np.concatenate([point, np.where(self.equality, rows, rows.clip(0))])
+        warm = None
+        if is_near:
+            multipliers, on_bounds = np.zeros(len(elastic.equality)), np.zeros(elastic.size)
+            plain = len(rows) - len(self._excesses)
+            multipliers[:plain] = program.values[program.positions("multipliers")][:plain]
+            slope = np.nan_to_num(self.value_and_gradient(program, point)[1])
+            is_held = np.where(slope > 0, point - program.lower, program.upper - point) < 1e-6
+            on_bounds[:size] = -slope * is_held
+            warm = Solution("optimal", multipliers=multipliers, bound_multipliers=on_bounds)
         found = engines.local(
             elastic.at(
-                lower=np.concatenate([program.lower, -free]),
-                upper=np.concatenate([program.upper, free]),
-                start=np.concatenate([point, np.where(self.equality, rows, rows.clip(0))]),
+                lower=np.concatenate([program.lower, elastic.lower[size:]]),
+                upper=np.concatenate([program.upper, elastic.upper[size:]]),
+                start=np.concatenate([start, elastic.start[len(start) :]]),
                 values=program.values,
             ),
+            warm,
             iterations=100,
         )
-        return point if found.point is None or found.status == "unbounded" else found.point[: len(point)]
+        return point if found.point is None or found.status == "unbounded" else found.point[:size]
 
     def minimize_by_projected_gradient(
         self, program: Program, point: Array, engines: Engines, accuracy: float
@@ -95,9 +126,8 @@ class AugmentedLagrangian:
         return point
 
 
-def _with_smoothed_value(
-    program: Program, problem: Problem, follower: Level, name: str, rho: SX
-) -> tuple[Program, SX]:
+def _with_wells(program: Program, problem: Problem, follower: Level, name: str) -> tuple[Program, SX]:
+    """For each slot, the value v whose exp(-rho v) is that well's share of the integral."""
     own, others = problem.own(follower), pick(problem.variables, problem.others(follower))
     ends = np.cumsum([0, own.numel(), len(follower.equality), others.numel(), 1]).tolist()
     terms = []
@@ -107,9 +137,7 @@ def _with_smoothed_value(
         # Where the constraints move with the leader, the Lagrangian gives a well's gradient.
         value = ca.substitute(follower.objectives + inner(prices, follower.rows), own, response)
         terms.append(value + inner(drift, others) + offset)
-    stacked = ca.vcat(terms)
-    least = ca.mmin(stacked)
-    return program, least - ca.log(ca.sum1(ca.exp(rho * (least - stacked)))) / rho
+    return program, ca.vcat(terms)
 
 
 def well_parameters(problem: Problem, follower: Level, point: Array, shares: list[Share]) -> Array:

@@ -14,7 +14,7 @@ from ...problem import structure
 from ...problem.bilevel import Level, Problem
 from ...problem.program import Program
 from ...problem.requirements import require_continuous, require_independent, require_one_objective
-from ...verification.stationarity import State
+from ...verification.stationarity import State, all_multipliers
 from ..method import Method, Option, iteration_limit, one_of, positive, tolerance
 from ..run import Ending, Run
 from ..starts import from_starts
@@ -63,17 +63,16 @@ class _Subproblem:
     def _minimize(self, program: Program, point: Array, rho: float) -> Array:
         engines = self._run.engines
         if self._run.options.inner == "ipopt":
-            return self.lagrangian.minimize_by_ipopt(program, point, engines)
+            return self.lagrangian.minimize_by_ipopt(program, point, engines, bool(self._run.found.history))
         return self.lagrangian.minimize_by_projected_gradient(program, point, engines, max(1 / rho, 1e-9))
 
     def solve(self, program: Program, point: Array, rho: float) -> tuple[Program, Array]:
         """Returns the minimizer, and the program with the wells found there."""
         program = self._centred(program.setting("rho", rho), point, rho)
         positions = program.positions("value_function")
-        for _ in range(5):
-            candidates = [self._minimize(program, point, rho)]
-            if (program.evaluate(candidates[0])[1][positions] > 1e-4).any():
-                candidates.append(self._minimize(program, self._in_best_wells(point), rho))
+        for attempt in range(5):
+            starts = self._starts(program, point, everywhere=not (attempt or self._run.found.history))
+            candidates = [*(self._minimize(program, start, rho) for start in starts), point]
             values = [self.lagrangian.value_and_gradient(program, z)[0] for z in candidates]
             point = candidates[int(np.nan_to_num(values, nan=np.inf).argmin())]
             predicted = program.evaluate(point)[1][positions]
@@ -83,13 +82,23 @@ class _Subproblem:
                 break
         return program, point
 
-    def _in_best_wells(self, point: Array) -> Array:
-        """No descent leads from one well to another, so the best one is tried as a start too."""
-        moved = point.copy()
+    def _starts(self, program: Program, point: Array, everywhere: bool) -> list[Array]:
+        """No descent leads from one well to another, so the wells that promise more are starts too."""
+        problem, starts = self._run.problem, [point]
+        here = self.lagrangian.value_and_gradient(program, point)[0]
+        counts = [len(problem.constraints(follower)[1]) for follower in problem.followers]
         for follower, wells in zip(self._followers, self._wells(point)):
-            if wells:
-                moved[follower.variables] = wells[0].point[follower.variables]
-        return moved
+            own, k = follower.variables, problem.followers.index(follower)
+            first = problem.size + sum(counts[:k])
+            for well in wells:
+                moved = point.copy()
+                moved[own] = well.point[own]
+                moved[first : first + counts[k]] = all_multipliers(problem, follower, well)
+                if not np.allclose(moved[own], point[own], rtol=1e-2, atol=1e-2) and (
+                    everywhere or self.lagrangian.value_and_gradient(program, moved)[0] < here
+                ):
+                    starts.append(moved)
+        return starts
 
 
 def descend(run: Run, start: Array) -> None:
@@ -98,6 +107,7 @@ def descend(run: Run, start: Array) -> None:
     equality = subproblem.lagrangian.equality
     program = subproblem.lagrangian.program.following(problem, start)
     point, multipliers = program.start, np.zeros(len(equality))
+    multipliers[program.positions("complementarity")] = 1.0
     rho, penalty, last_residual = options.rho, options.penalty, math.inf
     ending: Ending = "iterations"
     for _ in range(options.max_iter):
