@@ -27,6 +27,7 @@ else:
 
 ca: Any = _Deferred("casadi")
 glpk: Any = _Deferred("swiglpk")
+glpk_calls: Any = _Deferred("swiglpk._swiglpk")  # the same functions without their Python wrappers
 scip: Any = _Deferred("pyscipopt")
 sparse: Any = _Deferred("scipy.sparse")
 sparse_linalg: Any = _Deferred("scipy.sparse.linalg")
@@ -45,6 +46,7 @@ __all__ = [
     "ca",
     "dense_linalg",
     "glpk",
+    "glpk_calls",
     "np",
     "optimize",
     "scip",

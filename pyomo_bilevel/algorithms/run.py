@@ -27,6 +27,7 @@ class Findings:
     ending: Ending = "stalled"  # of the attempt that gave the incumbent, or else of the last
     repaired: bool = False  # the incumbent is not the method's own point
     objection: str = ""  # to the last point that failed
+    is_cut_short: bool = False  # a global search met its limit on iterations or memory
     bound: float = -math.inf
     proof: Literal["infeasible", "unbounded"] | None = None
     notes: list[str] = field(default_factory=list)
@@ -47,7 +48,7 @@ class Run:
         self.found = Findings()
         self.tell = listener
         self.last_point: Array = None  # checked if the run is stopped
-        self.gaps = (0.0, 0.0)
+        self.gaps = (0.0, 0.0)  # absolute and relative
 
     @property
     def best(self) -> float:
@@ -111,20 +112,28 @@ class Run:
             self.keep(repair(self.checker, point))
         return verdict
 
-    def keep(self, verdict: Verdict, ending: Ending = "stalled", origin: Array = None) -> None:
-        """Take a verdict's point if it is verified and better. `origin` marks it as repaired."""
+    def keep(self, verdict: Verdict, ending: Ending = "stalled", origin: Array = None, prefer: bool = False) -> None:
+        """Take a verdict's point if it is verified and better, or with `prefer` about as good.
+
+        `origin` marks it as repaired from that point.
+        """
         found = self.found
         if not verdict.ok:
             if found.incumbent is None:
                 found.objection, found.ending = "; ".join(verdict.objections), ending
             return
-        if self._improves(verdict.objective, 1e-9 if origin is None else 1e-7):
+        if self._improves(verdict.objective, -1e-7 if prefer else 1e-9 if origin is None else 1e-7):
             has_moved = origin is not None and not np.allclose(origin, verdict.point, 1e-5, 1e-5)
             found.incumbent, found.repaired = verdict, origin is not None
             found.ending = "stalled" if has_moved and ending == "converged" else ending
 
     def _improves(self, objective: float, margin: float) -> bool:
         return self.found.incumbent is None or objective < self.best - margin * (1 + abs(self.best))
+
+    def settle_local_endings(self) -> None:
+        """A local method that met its own iteration limit has not stopped the search around it."""
+        if self.found.ending == "iterations":
+            self.found.ending = "stalled"
 
     def absorb(self, other: Findings) -> None:
         """Take over what a separate attempt on the same problem found, apart from its history."""
@@ -135,11 +144,6 @@ class Run:
             found.objection, found.ending = other.objection or found.objection, other.ending
         for note in other.notes:
             self.note(note)
-
-    def set_gaps(self, absolute: float, relative: float) -> None:
-        """`absolute` is in the user's units, and shrinks for an objective with a slope below one."""
-        weight = self.problem.weights(self.problem.leader)[0]
-        self.gaps = (max(absolute * min(1.0, weight), min(absolute, 1e-8)), relative)
 
     @property
     def cutoff(self) -> float:

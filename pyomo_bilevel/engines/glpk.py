@@ -8,9 +8,12 @@ from __future__ import annotations
 import ctypes
 import math
 import threading
+from collections import deque
+from functools import cache
+from itertools import repeat
 from typing import Any
 
-from .._libraries import Array, Matrix, glpk, np, sparse
+from .._libraries import Array, Matrix, glpk, glpk_calls, np, sparse
 from ..problem.linalg import is_dense
 from .linear import HUGE, LinearProgram
 from .solution import Solution
@@ -29,18 +32,30 @@ class GlpkProgram(LinearProgram):
             glpk.glp_add_rows(self._lp, self._rows)
         glpk.glp_add_cols(self._lp, columns)
         self._loaded: Matrix = None
+        self._basis: bytes | None = None  # GLPK's current one, if it has been read
+        self._next_basis: bytes | None = None
         self._cost = np.zeros(columns)
         self._lows = self._highs = np.full(self._rows + columns, np.nan)
         self._settings = glpk.glp_smcp()
         glpk.glp_init_smcp(self._settings)
         self._settings.msg_lev = glpk.GLP_MSG_OFF
-        self._settings.tm_lim = SLICE_MS
         self._settings.it_lim = 1000 + 20 * (self._rows + columns)
 
     def __del__(self) -> None:
         # GLPK's memory belongs to the thread that allocated it.
         if getattr(self, "_lp", None) is not None and self._thread == threading.get_ident():
             glpk.glp_delete_prob(self._lp)
+
+    def basis(self) -> bytes:
+        if self._basis is None:
+            lp, rows, columns = repeat(self._lp), range(1, self._rows + 1), range(1, len(self._cost) + 1)
+            self._basis = bytes(map(glpk_calls.glp_get_row_stat, lp, rows)) + bytes(
+                map(glpk_calls.glp_get_col_stat, lp, columns)
+            )
+        return self._basis
+
+    def restore(self, basis: bytes | None) -> None:
+        self._next_basis = basis
 
     def _solve(self, cost: Array, lows: Array, highs: Array) -> Solution:
         same_cost = self._push(cost, lows, highs)
@@ -72,24 +87,32 @@ class GlpkProgram(LinearProgram):
 
     def _push(self, cost: Array, lows: Array, highs: Array) -> bool:
         """Hand GLPK what has changed, and say whether the cost has not."""
-        lp = self._lp
         if self._loaded is not self.matrix:
             self._load_matrix()
-        for k in np.flatnonzero((lows != self._lows) | (highs != self._highs)).tolist():
-            low, high = float(lows[k]), float(highs[k])
-            if low > -HUGE:
-                kind = glpk.GLP_FX if low == high else glpk.GLP_DB if high < HUGE else glpk.GLP_LO
-            else:
-                kind = glpk.GLP_UP if high < HUGE else glpk.GLP_FR
-            if k < self._rows:
-                glpk.glp_set_row_bnds(lp, k + 1, kind, low, high)
-            else:
-                glpk.glp_set_col_bnds(lp, k - self._rows + 1, kind, low, high)
-        changed = np.flatnonzero(cost != self._cost)
-        for k, coefficient in zip(changed.tolist(), cost[changed].tolist()):
-            glpk.glp_set_obj_coef(lp, k + 1, float(coefficient))
+        moved = ((lows != self._lows) | (highs != self._highs)).nonzero()[0]
+        if len(moved):
+            low, high = lows[moved], highs[moved]
+            kinds = _kinds()[(low > -HUGE) + 2 * (high < HUGE) + (low == high)]
+            self._each(glpk_calls.glp_set_row_bnds, glpk_calls.glp_set_col_bnds, moved, kinds, low, high)
+        if self._next_basis is not None:  # after the bounds, whose change can move a status
+            wanted = np.frombuffer(self._next_basis, np.uint8)
+            differs = np.full(len(wanted), True) if self._basis is None else wanted != np.frombuffer(self._basis, np.uint8)
+            differs[moved] = True
+            where = differs.nonzero()[0]
+            self._each(glpk_calls.glp_set_row_stat, glpk_calls.glp_set_col_stat, where, wanted[where])
+        changed = (cost != self._cost).nonzero()[0]
+        if len(changed):
+            self._each(None, glpk_calls.glp_set_obj_coef, changed + self._rows, cost[changed].astype(float))
         self._cost, self._lows, self._highs = cost.copy(), lows, highs
+        self._basis = self._next_basis = None
         return not len(changed)
+
+    def _each(self, for_row: Any, for_column: Any, positions: Array, *arguments: Array) -> None:
+        """Call a setter at each of some sorted positions, which count the rows, then the columns."""
+        split, lists = int(positions.searchsorted(self._rows)), [a.tolist() for a in arguments]
+        rows, columns = (positions[:split] + 1).tolist(), (positions[split:] + 1 - self._rows).tolist()
+        deque(map(for_row, repeat(self._lp), rows, *lists), 0)
+        deque(map(for_column, repeat(self._lp), columns, *(values[split:] for values in lists)), 0)
 
     def _load_matrix(self) -> None:
         if is_dense(self.matrix):
@@ -110,6 +133,12 @@ class GlpkProgram(LinearProgram):
         if self._loaded is None:
             glpk.glp_scale_prob(self._lp, glpk.GLP_SF_EQ | glpk.GLP_SF_2N)
         self._loaded = self.matrix
+
+
+@cache
+def _kinds() -> Array:
+    """GLPK's kind of bounds, by (has lower) + 2 (has upper) + (they are equal)."""
+    return np.array([glpk.GLP_FR, glpk.GLP_LO, glpk.GLP_UP, glpk.GLP_DB, glpk.GLP_FX])
 
 
 def _c_array(kind: Any, values: Array, dtype: Any) -> Any:

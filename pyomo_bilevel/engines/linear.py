@@ -41,11 +41,19 @@ class LinearProgram(ABC):
             self._checked = self.matrix
         lows = np.concatenate([self.row_lower, self.lower])
         highs = np.concatenate([self.row_upper, self.upper])
-        if not ((lows <= highs).all() and max(lows.max(), -highs.min(), abs(cost).max()) < HUGE):
+        if not (lows <= highs).all():
             return Solution("infeasible" if (lows > highs).any() else "failed")
-        if not np.isfinite(cost).all():
+        if not (abs(cost).max() < HUGE and lows.max() < HUGE and highs.min() > -HUGE):
             return Solution("failed")
         return self._solve(cost, lows, highs)
+
+    def basis(self) -> bytes | None:
+        """Where the last solve ended, if the engine can tell."""
+        return None
+
+    def restore(self, basis: bytes | None) -> None:
+        """Start the next solve from an earlier basis."""
+        return None
 
     @abstractmethod
     def _solve(self, cost: Array, lows: Array, highs: Array) -> Solution:

@@ -53,7 +53,7 @@ def termination(run: Run, stop: str | None) -> tuple[str, str]:
         return "unbounded", "The leader's objective is unbounded along a ray of feasible points."
     if found.proof == "infeasible" and found.incumbent is None:
         return "infeasible", "No point satisfies all constraints with an optimal response."
-    stop = stop or ("maxIterations" if found.ending == "iterations" else None)
+    stop = stop or ("maxIterations" if found.ending == "iterations" or found.is_cut_short else None)
     if found.incumbent is None:
         why = f" At the last point tried, {found.objection}." if found.objection else ""
         advice = "Try other start values, more starts, or the solver bilevel_global."

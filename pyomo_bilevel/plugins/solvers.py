@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from pyomo.opt import SolverFactory
 
-from ..algorithms import gn, kkt
+from ..algorithms import auto, gn, kkt
 from ..algorithms.ebsa import method as ebsa
 from ..algorithms.sal import method as sal
+from ..algorithms.pbb import method as pbb
+from ..algorithms.sbp import method as sbp
+from ..algorithms.search import method as search
 from .driver import BilevelSolver
 
-METHODS = tuple(module.METHOD for module in (sal, ebsa, gn, kkt))
+METHODS = tuple(module.METHOD for module in (auto, sal, ebsa, gn, kkt, sbp, pbb, search))
 
 for _method in METHODS:
     # Also kept in this module under that name, which is where pickle looks for it.

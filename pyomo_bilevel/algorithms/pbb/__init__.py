@@ -1,0 +1,1 @@
+"""bilevel_pbb: the exact-penalty branch and bound of Quy and Muu."""

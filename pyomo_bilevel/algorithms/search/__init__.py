@@ -1,0 +1,1 @@
+"""bilevel_global: a valid lower bound and a verified incumbent, until they meet."""
