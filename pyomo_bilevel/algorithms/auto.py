@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from .._errors import UnsupportedModelError
+from .._libraries import Array
 from ..engines.scip_expressions import Untranslatable
 from ..problem import structure
 from ..problem.bilevel import Level, Problem
 from ..problem.requirements import require_continuous, require_one_objective
+from ..verification.check import Verdict
 from . import gaps, kkt
 from .ebsa import method as ebsa
 from .method import Method, Option, iteration_limit, nonnegative, whole
@@ -20,9 +24,15 @@ from .search.master import Master
 from .starts import Attempt, Descent, run_attempts, start_points
 
 LARGE = 200  # variables; above this a nonlinear model goes to the sparse methods alone
-STARTS = 12
-PROOF_SECONDS = 4.0
+STARTS = 16
+PROOF_SECONDS = 3.0
 FIRST_ROUNDS, FIRST_NODES = 6, 500
+
+
+class _Local(NamedTuple):
+    name: str
+    method: Method  # whose options and requirements apply
+    descend: Descent
 
 
 def describe(problem: Problem) -> str:
@@ -51,19 +61,37 @@ def _takes(method: Method, problem: Problem) -> bool:
     return True
 
 
-def _descend_from(run: Run, plan: list[tuple[Method, Descent]], first: int, last: int) -> None:
+def _by_pieces(run: Run, start: Array) -> None:
+    """The follower's true response at the start, and a descent along that piece of its solutions.
+
+    Unlike a relaxation, which draws every start to the same place, this stays near its start.
+    """
+    run.record(start)
+    run.mend(Verdict(start, math.inf, objections=["it is only a start"]), "stalled")
+
+
+_KKT = _Local("kkt", kkt.METHOD, kkt.descend)
+_EBSA = _Local("ebsa", ebsa.METHOD, ebsa.descend)
+_SAL = _Local("sal", sal.METHOD, sal.descend)
+_PIECES = _Local("pieces", kkt.METHOD, _by_pieces)
+_PLAN = (_KKT, _EBSA, _PIECES, _PIECES, _KKT, _PIECES, _SAL, _PIECES, _PIECES, _EBSA, *[_PIECES] * 6)
+
+
+def _descend_from(run: Run, plan: Sequence[_Local], first: int, last: int) -> None:
     """Starts number `first` up to `last`, with the plan's methods in turn."""
-    plan = [entry for entry in plan if _takes(entry[0], run.problem)]
+    takers = [local for local in set(plan) if _takes(local.method, run.problem)]
+    plan = [local for local in plan if local in takers]
     if not plan or first >= last:
         return
     points = start_points(run.problem, last, run.options.seed)
+    ceiling = run.best - 1e-7 * (1 + abs(run.best)) if run.best < math.inf else math.inf
     attempts = []
     for k in range(first, last):
-        method, descend = plan[k % len(plan)]
-        tags = {"method": method.name.removeprefix("bilevel_"), "start": k}
-        attempts.append(Attempt(descend, search.local_options(run, method), points[k], tags))
-    names = dict.fromkeys(f"bilevel_{attempt.tags['method']}" for attempt in attempts)
-    run.tell(f"Chose {' and '.join(names)} from {len(attempts)} start(s).")
+        local = plan[k % len(plan)]
+        options, tags = search.local_options(run, local.method), {"method": local.name, "start": k}
+        attempts.append(Attempt(local.descend, options, points[k], tags, ceiling))
+    names = ", ".join(dict.fromkeys(attempt.tags["method"] for attempt in attempts))
+    run.tell(f"Chose the local method(s) {names}, from {len(attempts)} start(s).")
     run_attempts(run, attempts)
     run.settle_local_endings()
 
@@ -71,9 +99,8 @@ def _descend_from(run: Run, plan: list[tuple[Method, Descent]], first: int, last
 def solve(run: Run) -> None:
     problem, options = run.problem, run.options
     run.tell(describe(problem))
-    by_kkt, by_ebsa = (kkt.METHOD, kkt.descend), (ebsa.METHOD, ebsa.descend)
     if structure.first_rivalry(problem):
-        return _descend_from(run, [by_kkt], 0, options.starts or STARTS)
+        return _descend_from(run, [_KKT], 0, options.starts or 4)
     if structure.first_nonlinear(problem) is None:
         run.tell("Chose bilevel_global, which runs a linear model to the end.")
         return search.solve(run)
@@ -85,35 +112,39 @@ def solve(run: Run) -> None:
         if run.is_proved:
             return
     if problem.size > LARGE and _takes(kkt.METHOD, problem):
-        _descend_from(run, [by_ebsa], 0, options.starts or 1)
+        _descend_from(run, [_EBSA], 0, options.starts or 1)
         if run.found.incumbent is None:
-            _descend_from(run, [by_kkt], 0, options.starts or 1)
-        if options.proof_time is None:
-            return
-    else:
-        _descend_from(run, [by_kkt, by_ebsa], 0, options.starts or 1)
-    _try_for_a_proof(run, [by_kkt, by_ebsa, by_kkt, (sal.METHOD, sal.descend)])
+            _descend_from(run, [_KKT], 0, options.starts or 1)
+        if options.proof_time is not None:
+            _try_for_a_proof(run, 0, 0)
+        return
+    # With convex followers the first relaxation is exact, and usually quicker than a local solve.
+    is_convex = not any(structure.first_nonconvex(problem, f) for f in problem.followers)
+    before = options.starts or (0 if is_convex else 1)
+    _descend_from(run, _PLAN, 0, before)
+    _try_for_a_proof(run, before, options.starts or STARTS)
 
 
-def _try_for_a_proof(run: Run, plan: list[tuple[Method, Descent]]) -> None:
+def _try_for_a_proof(run: Run, first: int, last: int) -> None:
     """A short search, which settles most small models; then more starts; then a longer search."""
-    options = run.options
+    options, master = run.options, Master(run)
     seconds = options.proof_time
-    if seconds is None:
-        seconds = max(PROOF_SECONDS, 0.4 * (options.timelimit or 0.0))
+    if seconds is None:  # without a local method the search is the only source of points
+        is_alone = not _takes(kkt.METHOD, run.problem)
+        seconds = max(PROOF_SECONDS * (10 if is_alone else 1), 0.3 * (options.timelimit or 0.0))
     rounds = math.inf if options.max_iter is None else options.max_iter
-    master: Master | None = Master(run)
     run.tell("Trying for a proof with bilevel_global.")
     try:
-        master.advance(min(rounds, FIRST_ROUNDS), seconds / 4, FIRST_NODES)  # type: ignore[union-attr]
+        master.advance(min(rounds, FIRST_ROUNDS), seconds / 4, FIRST_NODES)
     except Untranslatable as error:
+        if not _takes(kkt.METHOD, run.problem):
+            raise search.refusal(run.problem, error) from None
         run.note(f"No proof was tried, because SCIP cannot bound {error}.")
-        master = None
-    if run.is_proved or run.found.proof:
-        return
-    if options.starts is None and run.problem.size <= LARGE:
-        _descend_from(run, plan, 1, STARTS)
-    if master is not None:
+        master.is_finished = True
+    if not (run.is_proved or run.found.proof):
+        if first == 0:  # on its own, so that the others need only check points that beat it
+            _descend_from(run, _PLAN, 0, first := min(1, last))
+        _descend_from(run, _PLAN, first, last)
         master.advance(rounds, 0.75 * seconds)
 
 
@@ -138,7 +169,7 @@ METHOD = Method(
             "proof_time",
             None,
             nonnegative,
-            f"Seconds for the proof of a nonlinear model; {PROOF_SECONDS:g}, or 40% of a longer `timelimit`.",
+            f"Seconds for the proof of a nonlinear model; {PROOF_SECONDS:g}, or 30% of a longer `timelimit`.",
         ),
     ),
 )

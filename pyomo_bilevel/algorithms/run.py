@@ -48,11 +48,16 @@ class Run:
         self.found = Findings()
         self.tell = listener
         self.last_point: Array = None  # checked if the run is stopped
+        self.ceiling = math.inf  # what earlier attempts reached: a point no better is not checked
         self.gaps = (0.0, 0.0)  # absolute and relative
 
     @property
     def best(self) -> float:
         return math.inf if self.found.incumbent is None else self.found.incumbent.objective
+
+    @property
+    def to_beat(self) -> float:
+        return min(self.best, self.ceiling)
 
     def record(self, point: Array | None, **fields: Any) -> None:
         """Add an iterate to the history, and stop here if the time is up."""
@@ -86,20 +91,25 @@ class Run:
     def submit(self, point: Array, ending: Ending) -> None:
         """Check a method's last point. Unless it is a sound answer, repair and polish it."""
         point, checker = point[: self.problem.size], self.checker
+        if self.ceiling < math.inf and self.problem.objective(point) >= self.ceiling:
+            return
         verdict = checker.check(point)
         self.keep(verdict, ending)
         self.last_point = None
-        if not self.options.polish or not np.isfinite(point).all():
-            return
-        if verdict.ok and ending == "converged" and not has_ties(checker, verdict):
-            return
-        repaired = repair(checker, snapped(self.problem, point))
+        is_sound = verdict.ok and ending == "converged"
+        if self.options.polish and np.isfinite(point).all() and (not is_sound or has_ties(checker, verdict)):
+            self.mend(verdict, ending)
+
+    def mend(self, verdict: Verdict, ending: Ending) -> None:
+        """Repair a point, and polish both what it became and what it was."""
+        point, checker = verdict.point, self.checker
+        repaired = repair(checker, snapped(self.problem, point), is_quick=self.to_beat < math.inf)
         self.keep(repaired, ending, origin=point)
-        if not can_polish(self.problem) or (verdict.ok and ending == "converged" and repaired.objective >= verdict.objective):
+        if verdict.ok and ending == "converged" and repaired.objective >= verdict.objective:
             return
-        is_elsewhere = not np.allclose(point, repaired.point, rtol=1e-3, atol=1e-3)
-        for start in [repaired, *([verdict] if is_elsewhere and not verdict.ok else [])]:
-            for polished in polish(checker, start):
+        is_elsewhere = not (verdict.ok or np.allclose(point, repaired.point, rtol=1e-3, atol=1e-3))
+        for start in ([repaired, verdict] if is_elsewhere else [repaired]) if can_polish(self.problem) else []:
+            for polished in polish(checker, start, self.to_beat):
                 self.keep(polished, ending, origin=point)
 
     def offer(self, point: Array, mend: bool = True) -> Verdict:
@@ -109,7 +119,7 @@ class Run:
         verdict = self.checker.check(point)
         self.keep(verdict)
         if mend and not verdict.ok:
-            self.keep(repair(self.checker, point))
+            self.keep(repair(self.checker, point, is_quick=self.best < math.inf))
         return verdict
 
     def keep(self, verdict: Verdict, ending: Ending = "stalled", origin: Array = None, prefer: bool = False) -> None:

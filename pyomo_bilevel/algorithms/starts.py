@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from concurrent import futures
 from contextlib import suppress
@@ -28,6 +29,7 @@ class Attempt(NamedTuple):
     options: SimpleNamespace
     start: Array
     tags: Record  # added to each of its records
+    ceiling: float = math.inf
 
 
 def start_points(problem: Problem, count: int, seed: int) -> list[Array]:
@@ -73,6 +75,7 @@ def run_attempts(run: Run, attempts: Sequence[Attempt]) -> None:
                 run.add_record({**tags, **record})
 
         separate = Run(run.problem, run.engines, attempt.options, listen)
+        separate.ceiling = attempt.ceiling
         try:
             attempt.descend(separate, attempt.start)
         finally:
@@ -84,6 +87,7 @@ def _work(parcel: Parcel, attempt: Attempt, deadline: float) -> Findings:
     options = attempt.options
     engines = Engines(Clock(deadline - time()), options.nlp_solver, options.lp_solver)
     run = Run(parcel.open(), engines, options)
+    run.ceiling = attempt.ceiling
     with suppress(OutOfTime), np.errstate(all="ignore"):
         attempt.descend(run, attempt.start)
     return run.found

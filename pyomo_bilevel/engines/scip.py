@@ -38,6 +38,7 @@ class Effort(NamedTuple):
     feasibility: float = 1e-8
     nodes: int = -1
     seconds: float = math.inf
+    guards_poles: bool = False  # relax a quotient to a product where its denominator may vanish
 
 
 class _Split:
@@ -58,8 +59,8 @@ def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
     model = _empty_model()
     try:
         with silenced():
-            variables = _load(model, program, clock)
-            _configure(model, program, effort, min(effort.seconds, clock.remaining))
+            variables = _load(model, program, clock, Translator(model, effort.guards_poles))
+            _configure(model, effort, min(effort.seconds, clock.remaining))
             model.optimize()
     except Untranslatable:
         raise
@@ -81,6 +82,7 @@ def _empty_model() -> Any:
         return model
     model = _local.model = scip.Model()
     model.hideOutput()
+    model.setHeuristics(scip.SCIP_PARAMSETTING.FAST)
     model.setParams(
         {
             "limits/memory": MEMORY_MB,
@@ -95,7 +97,7 @@ def _empty_model() -> Any:
     return model
 
 
-def _configure(model: Any, program: Program, effort: Effort, seconds: float) -> None:
+def _configure(model: Any, effort: Effort, seconds: float) -> None:
     model.setParams(
         {
             "limits/time": min(max(seconds, 0.0), 1e20),
@@ -109,7 +111,7 @@ def _configure(model: Any, program: Program, effort: Effort, seconds: float) -> 
         model.setObjlimit(effort.cutoff)
 
 
-def _load(model: Any, program: Program, clock: Clock) -> list[Any]:
+def _load(model: Any, program: Program, clock: Clock, translator: Translator) -> list[Any]:
     variables = [
         model.addVar(
             vtype="I" if integer else "C",
@@ -118,7 +120,7 @@ def _load(model: Any, program: Program, clock: Clock) -> list[Any]:
         )
         for low, high, integer in zip(program.lower.tolist(), program.upper.tolist(), program.integer)
     ]
-    objective, *functions = _functions(model, program, variables, clock.check)
+    objective, *functions = _functions(translator, program, variables, clock.check)
     if isinstance(objective, scip.scip.GenExpr):
         level = model.addVar(lb=None)
         model.addCons(objective - level <= 0)
@@ -133,7 +135,7 @@ def _load(model: Any, program: Program, clock: Clock) -> list[Any]:
     return variables
 
 
-def _functions(model: Any, program: Program, variables: list[Any], check: Callable[[], None]) -> list[Any]:
+def _functions(translator: Translator, program: Program, variables: list[Any], check: Callable[[], None]) -> list[Any]:
     split: _Split = program.memo("scip", lambda: _Split(program))
     origin = np.zeros(program.size)
     matrix = sparse.csr_array(split.matrix(origin, program.values))
@@ -147,8 +149,7 @@ def _functions(model: Any, program: Program, variables: list[Any], check: Callab
         for a, b, offset in zip(ends, ends[1:], offsets.tolist())
     )
     check()
-    translator = Translator(model)
-    leaves = [translator.leaf(variable) for variable in variables]
+    leaves = [translator.leaf(v)._replace(range=r) for v, r in zip(variables, zip(program.lower.tolist(), program.upper.tolist()))]
     outputs = split.tape.run([leaves, program.values.tolist()], translator.apply)
     curved = (scip.Expr() + e if type(e) is float else e for e in map(translator.expression, outputs))
     check()

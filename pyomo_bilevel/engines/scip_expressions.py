@@ -6,6 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._libraries import scip
+from ..problem.intervals import EVERYTHING, Interval, enclose
 
 DEEPEST = 40  # PySCIPOpt recurses over expressions, so a deeper one gets a variable
 LARGEST = 2000  # and so does one whose tree, with shared parts repeated, is larger
@@ -23,11 +24,13 @@ class _Term(NamedTuple):
     constant: float
     depth: int
     size: int
+    range: Interval = EVERYTHING
 
 
 class Translator:
-    def __init__(self, model: Any) -> None:
-        self._model = model
+    def __init__(self, model: Any, guards_poles: bool) -> None:
+        self._model, self._guards_poles = model, guards_poles
+        self._named: dict[int, tuple[_Term, _Term]] = {}  # sums that have a variable, by id
 
     @staticmethod
     def leaf(expression: Any, depth: int = 0, size: int = 1) -> _Term:
@@ -49,7 +52,13 @@ class Translator:
             curved = [sum(curved[k + 1 : k + 2], curved[k]) for k in range(0, len(curved), 2)]
         return total if not curved else curved[0] + total if plain or constant else curved[0]
 
-    def apply(self, operation: str, a: Any, b: Any = None) -> _Term | float:
+    def apply(self, operation: str, *arguments: Any) -> _Term | float:
+        result = self._apply(operation, *arguments)
+        if not isinstance(result, _Term):
+            return result
+        return result._replace(range=enclose(operation, *(getattr(a, "range", a) for a in arguments)))
+
+    def _apply(self, operation: str, a: Any, b: Any = None) -> _Term | float:
         if operation == "sub":
             operation, b = "add", _scaled(-1.0, b)
         if operation in ("add", "mul") and not isinstance(a, _Term):
@@ -62,6 +71,17 @@ class Translator:
             return _scaled(b if operation == "mul" else 1 / b if b else math.nan, a)
         if operation == "if_else_zero" and not isinstance(a, _Term):
             return b if a else 0.0
+        if operation == "div" and self._guards_poles and b.range[0] <= 0 <= b.range[1]:
+            # Near a pole SCIP's bounds on a quotient can be wrong; those on a product are not.
+            top, bottom = self._general(a), self._general(b)
+            signs = enclose("div", getattr(a, "range", a), b.range)
+            ends = (0.0 if signs[0] >= 0 else None), (0.0 if signs[1] <= 0 else None)
+            return self.leaf(self._solving(lambda quotient: quotient * bottom - top, *ends))
+        if operation == "pow" and isinstance(a, _Term) and a.count > 1 and id(a) not in self._named:
+            # SCIP would multiply the power of a sum out, and lose its sign and its convexity.
+            ends = (end if abs(end) < 1e9 else None for end in a.range)
+            self._named[id(a)] = a, self.leaf(self._solving(lambda v: v - self.expression(a), *ends))
+        a, b = (self._named.get(id(term), (None, term))[1] for term in (a, b))
         terms = [term for term in (a, b) if isinstance(term, _Term)]
         depth, size = 2 + max(t.depth for t in terms), 1 + sum(t.size for t in terms)
         result = self._curved(operation, *(self._general(term) for term in (a, b) if term is not None))

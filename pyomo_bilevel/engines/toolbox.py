@@ -7,7 +7,7 @@ from typing import Any
 from .._libraries import Array, Matrix, ca
 from ..problem.program import Program
 from ..reformulations.lifting import lifted, lifted_like
-from . import external, ipopt, scip
+from . import external, ipopt, scip, slsqp
 from .clock import Clock
 from .glpk import GlpkProgram
 from .linear import LinearProgram
@@ -32,6 +32,15 @@ class Engines:
             return ipopt.solve(program, self.clock, warm, iterations)
         found = ipopt.solve(lifted_like(sparser, program), self.clock, None, iterations)
         return restricted(found, program)
+
+    def nearby(self, program: Program, iterations: int) -> Solution:
+        """A local solve from a point that is already close; it returns no multipliers."""
+        is_small = program.size + len(program.equality) <= slsqp.LARGEST
+        if is_small and self._nlp is None and (program.lower <= program.upper).all():
+            found = slsqp.solve(program, self.clock, iterations)
+            if found.status == "optimal":
+                return found
+        return self.local(program, iterations=iterations)
 
     def linear(
         self,

@@ -9,10 +9,11 @@ from functools import lru_cache
 from .._libraries import Array, Matrix, ca, np
 from .bilevel import Level, Problem
 from .evaluation import compiled_jacobian
-from .linalg import row_norms
+from .linalg import dense, row_norms
 from .symbols import column, pick
 
 SAMPLES = 5
+SPREAD = 1e5
 
 
 def scaled(problem: Problem) -> Problem:
@@ -83,7 +84,7 @@ def rescaled(problem: Problem, point: Array) -> Problem:
     samples = low + _fractions(problem.size) * (high - low)
     for level in problem.levels:
         own = slice(None) if level is problem.leader else level.variables
-        norms = np.array([row_norms(slopes(plain, level, sample)[:, own]) for sample in samples])
+        norms = np.array([_sizes(slopes(plain, level, z)[:, own], len(level.senses)) for z in samples])
         usable = (norms > 1e-150) & (norms < 1e305)
         ordered = np.sort(np.where(usable, norms, np.inf), axis=0)
         middle = ordered[np.maximum(usable.sum(axis=0) - 1, 0) // 2, np.arange(norms.shape[1])]
@@ -91,6 +92,15 @@ def rescaled(problem: Problem, point: Array) -> Problem:
     result = replace(problem, values=values)
     vars(result)["facts"] = problem.facts  # positive factors change none of them
     return result
+
+
+def _sizes(jacobian: Matrix, objectives: int) -> Array:
+    """Each row's largest slope. A few huge prices in an objective must not hide its other terms."""
+    sizes = row_norms(jacobian)
+    for k, row in enumerate(abs(dense(jacobian[:objectives]))):
+        if len(used := row[row > 0]):
+            sizes[k] = max(min(sizes[k], SPREAD * used.min()), sizes[k] / SPREAD)
+    return sizes
 
 
 @lru_cache(maxsize=8)

@@ -21,7 +21,7 @@ RELATIVE = 1e-6
 VIOLATION_LIMIT = 5e-6
 GAP_LIMIT = 2e-5  # times 1 + |objective|
 ROUNDING = 5e-10
-LEADER_GAIN = 1e-5  # what the leader may gain, relative to its objective, from an inexact response
+LEADER_GAIN = 2e-6  # what the leader may gain, relative to its objective, from an inexact response
 
 
 @dataclass
@@ -30,6 +30,7 @@ class Verdict:
 
     point: Array
     objective: float
+    is_thorough: bool = False  # the gap is the whole gap, not just enough of it to object
     violation: float = 0.0
     gap: float = 0.0
     certainty: str = CERTAINTIES[0]
@@ -50,8 +51,8 @@ class Checker:
         self._responses: dict[tuple[Level, bytes], Response] = {}
 
     def check(self, point: Array, thorough: bool = False) -> Verdict:
-        """Unless `thorough`, the followers are not solved at a point that breaks a constraint."""
-        verdict = Verdict(point, self.problem.objective(point))
+        """Unless `thorough`, the check ends at the first objection that it finds."""
+        verdict = Verdict(point, self.problem.objective(point), thorough)
         if not np.isfinite(point).all():
             verdict.violation = verdict.gap = math.inf
             name = self.problem.names[int(np.isfinite(point).argmin())]
@@ -98,7 +99,7 @@ class Checker:
         return response
 
     def _respond(
-        self, local: Problem, follower: Level, nearby: State, allowance: Array, tolerance: float
+        self, local: Problem, follower: Level, nearby: State, allowance: Array, tolerance: float, enough: float = -math.inf
     ) -> Response:
         key = follower, nearby.point[local.others(follower)].tobytes()
         if known := self._responses.get(key):
@@ -106,8 +107,8 @@ class Checker:
             point = nearby.point.copy()
             point[follower.variables] = known.best.point[follower.variables]
             return known._replace(best=inspect(local, follower, point))
-        response = self._responder.respond(local, follower, nearby, allowance, tolerance)
-        if response.best is not None and response.certainty != "convex":
+        response = self._responder.respond(local, follower, nearby, allowance, tolerance, enough)
+        if response.best is not None and response.certainty != "convex" and response.best.value >= enough:
             if len(self._responses) > 1000:
                 self._responses.clear()
             self._responses[key] = response
@@ -123,7 +124,8 @@ class Checker:
         allowance = _allowance(follower, state.rows)
         if nearby.value > state.value + tolerance and nearby.error > NEAR:
             nearby = inside
-        response = self._respond(local, follower, nearby, allowance, tolerance)
+        enough = -math.inf if verdict.is_thorough else state.value - 2 * ceiling
+        response = self._respond(local, follower, nearby, allowance, tolerance, enough)
         verdict.certainty = max(verdict.certainty, response.certainty, key=CERTAINTIES.index)
         who = f"the follower '{follower.name}'"
         if response.is_unbounded or response.best is None:
@@ -181,8 +183,10 @@ def _rounding(local: Problem, follower: Level, point: Array, rival: Array) -> fl
     """How much of a gap between two responses the last digits of the variables can explain."""
     here, there = (slopes(local, follower, z)[:1] for z in (point, rival))
     sensitivity = linalg.dense(magnitudes(here - there))[0]
-    sensitivity[follower.variables] = linalg.dense(magnitudes(here))[0][follower.variables]
-    return float(2 * ROUNDING * sensitivity @ (1 + abs(point)))
+    own = follower.variables
+    differs = abs(point - rival)[own] > ROUNDING * abs(point[own])
+    sensitivity[own] = linalg.dense(magnitudes(here))[0][own] * differs
+    return float(2 * ROUNDING * sensitivity @ np.maximum(abs(point), abs(rival)))
 
 
 def _judge_gain(local: Problem, follower: Level, verdict: Verdict, exact: Array) -> None:

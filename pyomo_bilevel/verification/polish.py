@@ -42,22 +42,22 @@ def _piece_program(problem: Problem) -> Program:
     return program
 
 
-def polish(checker: Checker, start: Verdict) -> Iterator[Verdict]:
-    """Verified points found from `start`, which need not be feasible."""
+def polish(checker: Checker, start: Verdict, ceiling: float) -> Iterator[Verdict]:
+    """Verified points below the ceiling, found from `start`, which need not be feasible."""
     problem = checker.problem
     convex = tuple(structure.first_nonconvex(problem, f) is None for f in problem.followers)
     template = problem.memo(("piece", convex), lambda: _piece_program(problem))
     rivals: dict[Level, list[Array]] = {follower: [] for follower in problem.followers}
-    verdict, best, release = start, np.inf, False
+    verdict, best, release = start, ceiling, False
     for _ in range(ROUNDS):
         for follower, better in verdict.better.items():
             _remember(rivals[follower], better, verdict.point, follower)
         program, is_corner = _piece_at(template, problem, verdict.point, rivals, release)
-        found = checker.engines.local(program, iterations=60)
+        found = checker.engines.nearby(program, iterations=60)
         if found.point is None or found.status not in ("optimal", "limit", "failed"):
             return
         point = found.point[: problem.size]
-        if problem.objective(point) >= best - 1e-9 * (1 + abs(best)):
+        if problem.objective(point) >= best - 1e-9 * (1 + min(abs(best), 1e300)):
             if release or not is_corner:
                 return
             release = True
@@ -65,7 +65,7 @@ def polish(checker: Checker, start: Verdict) -> Iterator[Verdict]:
         previous, verdict = verdict, checker.check(snapped(problem, point))
         stalled = np.allclose(point, previous.point, rtol=1e-9, atol=1e-9)
         if not verdict.ok and (all(convex) or stalled or not verdict.better or found.status != "optimal"):
-            if (repaired := repair(checker, verdict.point)).ok:
+            if (repaired := repair(checker, verdict.point, is_quick=True)).ok:
                 yield repaired
             return
         if verdict.ok:

@@ -22,8 +22,11 @@ from .stationarity import inspect, is_isolated, sharpen
 NASH_ROUNDS = 100
 
 
-def repair(checker: Checker, point: Array) -> Verdict:
-    """The verdict on the best point found that keeps the leader's values."""
+def repair(checker: Checker, point: Array, is_quick: bool = False) -> Verdict:
+    """The verdict on the best point found that keeps the leader's values.
+
+    With `is_quick`, the costly global search for a nonconvex follower's ties is left out.
+    """
     problem = checker.problem
     point = problem.clip(np.where(problem.integer, point.round(), point))
     responded, is_unique, is_convex = _with_responses(checker, point)
@@ -31,7 +34,9 @@ def repair(checker: Checker, point: Array) -> Verdict:
         return checker.check(point, thorough=True)
     candidates = [responded]
     if not is_unique:
-        candidates += [point, *_favourites(checker, responded, point, is_convex)]
+        candidates.append(point)
+        if is_convex or not is_quick or problem.integer.any():
+            candidates += _favourites(checker, responded, point, is_convex)
     points = [_exact(checker, candidate) for candidate in candidates]
     for k in np.argsort([problem.objective(z) for z in points], kind="stable"):
         if (verdict := checker.check(points[k])).ok:

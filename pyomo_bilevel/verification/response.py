@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 from .._errors import UnsupportedModelError
 from .._libraries import Array, np
+from ..engines import slsqp
 from ..engines.linear import LinearProgram
 from ..engines.scip import Effort
 from ..engines.scip_expressions import Untranslatable
+from ..engines.solution import Solution
 from ..engines.toolbox import Engines, restricted
 from ..problem import linalg, structure
 from ..problem.bilevel import Level, Problem, violations
@@ -21,7 +23,7 @@ from ..reformulations.lifting import lifted
 from .stationarity import State, inspect, sharpen
 
 CERTAINTIES = ("convex", "global", "multistart")  # from the surest
-SCIP_NODES, SCIP_SECONDS = 3000, 2.0  # for a continuous follower, before multistart takes over
+SCIP_NODES, SCIP_SECONDS = 3000, 1.0  # for a continuous follower, before multistart takes over
 SCIP_VARIABLES = 200
 SAMPLES, STARTS = 256, 10
 
@@ -42,17 +44,35 @@ def linear_part(problem: Problem, follower: Level, point: Array) -> tuple[Array,
     return linalg.dense(whole[:count]), matrix, matrix @ point[own] - problem.evaluate(follower, point)[1]
 
 
+def _refined(program: LinearProgram, cost: Array) -> Solution:
+    """Solve an LP, and then its optimal face for the costs that were too small to be seen."""
+    least = abs(cost[cost != 0]).min(initial=math.inf)
+    found = program.solve(cost / (size := abs(cost).max() or 1.0))
+    while found.status == "optimal" and size > 1e6 * least:
+        reduced = cost / size + program.matrix.T @ found.multipliers
+        is_held, is_tight = abs(reduced) > 1e-6, abs(found.multipliers) > 1e-6
+        program.lower[is_held] = program.upper[is_held] = found.point[is_held]
+        program.row_lower[is_tight] = program.row_upper[is_tight]
+        cost = size * (reduced * ~is_held - program.matrix.T @ (found.multipliers * ~is_tight))
+        cost[abs(cost) < 1e-15 * size] = 0.0
+        again = program.solve(cost / (size := 1e-6 * size))
+        if again.status not in ("optimal", "unbounded"):
+            break
+        found = again
+    return found
+
+
 class Responder:
     """Solves followers: by LP, by a local solve if convex, by SCIP, or else by multistart."""
 
     def __init__(self, engines: Engines, seed: int) -> None:
         self._engines, self._seed = engines, seed
 
-    def respond(self, problem: Problem, follower: Level, nearby: State, allowance: Array, tolerance: float) -> Response:
+    def respond(self, problem: Problem, follower: Level, nearby: State, allowance: Array, tolerance: float, enough: float = -math.inf) -> Response:
         """`nearby` is the sharpened guess, and `allowance` how far the guess itself breaks each row.
 
         Where the leader's choice leaves the follower no exactly feasible point, the allowance
-        still lets the guess be compared with its peers.
+        still lets the guess be compared with its peers. Any response below `enough` may end the search.
         """
         search = _Search(self._engines, problem, follower, nearby, allowance)
         if structure.first_integer(problem, follower):
@@ -61,8 +81,12 @@ class Responder:
             return found
         if structure.is_convex_at(problem, follower, nearby.point) and (found := search.convex()):
             return found
-        if len(follower.variables) <= SCIP_VARIABLES and (found := search.spatial(tolerance)):
-            return found
+        if len(follower.variables) <= SCIP_VARIABLES:
+            glance = search.glance(np.random.default_rng(self._seed))
+            if glance.best is not None and glance.best.value < enough:
+                return glance
+            if found := search.spatial(tolerance):
+                return found
         return search.multistart(np.random.default_rng(self._seed))
 
 
@@ -107,7 +131,7 @@ class _Search:
         program: LinearProgram = self._engines.linear(
             matrix, np.where(follower.equality, limits, -np.inf), limits, problem.lower[own], problem.upper[own]
         )
-        found = program.solve(cost / (abs(cost).max() or 1.0))
+        found = _refined(program, cost)
         if found.status == "unbounded":
             return Response(self._best, "convex", is_unbounded=True)
         if found.status == "infeasible" and self._best is None:
@@ -158,19 +182,32 @@ class _Search:
                 return Response(self._best, "global")
         return None
 
-    def multistart(self, rng: np.random.Generator) -> Response:
-        program = self._program()
-        samples = scatter(program.lower, program.upper, program.start, SAMPLES, rng)
-        merits = []
+    def _ranked_samples(self, program: Program, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        samples, merits = scatter(program.lower, program.upper, program.start, count, rng), []
         for sample in samples:
             self._engines.clock.check()
             value, rows = program.evaluate(sample)
-            merits.append(value + 100 * violations(rows, program.equality).sum())
-        ranked = np.argsort(merits)
+            merits.append(value + 100 * violations(rows, program.equality).sum() if len(rows) else value)
+        return samples, np.argsort(merits)
+
+    def glance(self, rng: np.random.Generator) -> Response:
+        """One quick descent from the best of a few samples. It refutes most wrong responses, and
+        otherwise gives SCIP a value to beat."""
+        program = self._program()
+        if program.size + len(program.equality) <= slsqp.LARGEST:
+            samples, ranked = self._ranked_samples(program, SAMPLES // 8, rng)
+            found = slsqp.solve(program.at(start=samples[ranked[0]]), self._engines.clock, 30)
+            if found.point is not None and (self._best is None or found.objective < self._best.value - 1e-9):
+                self._consider(found.point)
+        return Response(self._best, "multistart")
+
+    def multistart(self, rng: np.random.Generator) -> Response:
+        program = self._program()
+        samples, ranked = self._ranked_samples(program, SAMPLES, rng)
         self._consider(samples[ranked[0]])
         starts = [program.start, *samples[ranked[: STARTS // 2]], *samples[: STARTS // 2]]
         for start in starts if program.size <= SCIP_VARIABLES else starts[:3]:
-            found = self._engines.local(program.at(start=start), iterations=100)
+            found = self._engines.nearby(program.at(start=start), iterations=100)
             if found.point is not None:
                 self._consider(found.point)
         return Response(self._best, "multistart")

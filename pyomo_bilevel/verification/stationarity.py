@@ -84,7 +84,7 @@ def inspect(problem: Problem, follower: Level, point: Array) -> State:
     residual = residual - pressure
     mixed = _mixed_hessian(problem, follower, point, multipliers)
     terms = abs(slope) + abs(jacobian).T @ abs(multipliers)
-    unexplained = np.maximum(abs(residual) - INDIFFERENCE * abs(slope).max(), 0.0)
+    unexplained = np.maximum(abs(residual) - INDIFFERENCE * abs(slope[pressure == 0]).max(initial=0.0), 0.0)
     off_bound = np.where(pressure > 0, below, np.where(pressure < 0, above, 0.0))
     off_row = violations(rows, follower.equality | (multipliers > 0))
     error = max(

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
-
-from ..._libraries import Array, np, optimize
+from ..._libraries import Array, np
+from ...engines import slsqp
 from ...engines.clock import Clock
-from ...problem import linalg
 from ...problem.bilevel import Level, Problem, violations
 from ...problem.evaluation import Compiled
 from ...problem.sampling import scatter
-from ...problem.scaling import slopes
+from ...reformulations.follower import follower_program
 from ...verification.stationarity import State, inspect
 
 MOST_WELLS = 6
@@ -69,39 +67,9 @@ class WellFinder:
         return found
 
     def _descend(self, point: Array, start: Array) -> Array:
-        """SLSQP, which for a few variables takes a fifth of Ipopt's time."""
-        self._clock.check()
-        problem, follower, own = self._problem, self._follower, self._follower.variables
-        moved = point.copy()
-
-        def at(response: Array) -> Array:
-            moved[own] = response
-            return moved
-
-        def jacobian(response: Array) -> Array:
-            return linalg.dense(slopes(problem, follower, at(response)))[:, own]
-
-        constraints = [
-            {
-                "type": kind,
-                "fun": lambda y, rows=rows: -problem.evaluate(follower, at(y))[1][rows],
-                "jac": lambda y, rows=rows: -jacobian(y)[1:][rows],
-            }
-            for kind, rows in (("eq", follower.equality), ("ineq", ~follower.equality))
-            if rows.any()
-        ]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            found = optimize.minimize(
-                lambda y: problem.evaluate(follower, at(y))[0][0],
-                start,
-                jac=lambda y: jacobian(y)[0],
-                method="SLSQP",
-                bounds=optimize.Bounds(self._lower, self._upper),
-                constraints=constraints,
-                options={"ftol": 1e-14, "maxiter": 40},
-            )
-        return np.clip(found.x, self._lower, self._upper)
+        program = follower_program(self._problem, self._follower, point).at(start=start)
+        found = slsqp.solve(program, self._clock, iterations=40)
+        return start if found.point is None else found.point
 
 
 def _distinct(responses: list[Array]) -> list[Array]:

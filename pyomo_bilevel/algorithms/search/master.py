@@ -83,7 +83,7 @@ class Master:
     def _solve(self, seconds: float, nodes: float) -> Solution:
         run, program = self._run, self._program
         gaps = run.gaps[0] / 4, run.gaps[1] / 4
-        effort = Effort(run.cutoff, *gaps, 1e-8, int(min(nodes, 1e15)), seconds)
+        effort = Effort(run.cutoff, *gaps, 1e-8 if self._is_linear else 1e-7, int(min(nodes, 1e15)), seconds, True)
         found = run.engines.spatial(program, effort)
         if found.status == "failed":
             found = run.engines.spatial(program, effort._replace(feasibility=1e-6))
@@ -109,7 +109,7 @@ class Master:
         if not self._is_linear and can_polish(problem):
             improved = run.found.incumbent if run.found.incumbent is not before else None
             if start := improved or (verdict if self.rounds & (self.rounds - 1) == 0 else None):
-                for polished in polish(run.checker, start):
+                for polished in polish(run.checker, start, run.best + 1e-6 * (1 + abs(run.best))):
                     run.keep(polished, prefer=True)
         return not verdict.ok and not run.is_proved and self._cut(verdict)
 

@@ -66,15 +66,17 @@ def solve(run: Run) -> None:
         master.advance(ROUNDS if options.max_iter is None else options.max_iter, most_nodes=MOST_NODES)
         run.found.is_cut_short = not master.is_finished and not run.is_proved
     except Untranslatable as error:
-        raise UnsupportedModelError(
-            f"bilevel_global cannot bound {_culprit(problem)}, which uses {error}. Write that part "
-            "with binary variables, or use the solver bilevel, which needs no bound."
-        ) from None
+        raise refusal(problem, error) from None
 
 
-def _culprit(problem: Problem) -> str:
+def refusal(problem: Problem, error: Untranslatable) -> UnsupportedModelError:
     names = (structure.first_rough(problem, level) for level in problem.levels)
-    return next((f"'{name}'" for name in names if name), "the model")
+    culprit = next((f"'{name}'" for name in names if name), "the model")
+    other = "" if problem.integer.any() else ", or use the solver bilevel, which needs no bound"
+    return UnsupportedModelError(
+        f"The global search cannot bound {culprit}, which uses {error}. Write that part another "
+        f"way, such as with binary variables{other}."
+    )
 
 
 def require(problem: Problem, who: str) -> None:
