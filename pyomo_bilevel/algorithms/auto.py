@@ -53,6 +53,10 @@ def describe(problem: Problem) -> str:
     )
 
 
+def _is_convex(problem: Problem) -> bool:
+    return not any(structure.first_nonconvex(problem, follower) for follower in problem.followers)
+
+
 def _takes(method: Method, problem: Problem) -> bool:
     try:
         method.require(problem, method.name)
@@ -80,6 +84,8 @@ _PLAN = (_KKT, _EBSA, _PIECES, _PIECES, _KKT, _PIECES, _SAL, _PIECES, _PIECES, _
 def _descend_from(run: Run, plan: Sequence[_Local], first: int, last: int) -> None:
     """Starts number `first` up to `last`, with the plan's methods in turn."""
     takers = [local for local in set(plan) if _takes(local.method, run.problem)]
+    if _is_convex(run.problem):  # sal would then repeat kkt, more slowly
+        takers = [local for local in takers if local is not _SAL]
     plan = [local for local in plan if local in takers]
     if not plan or first >= last:
         return
@@ -119,8 +125,7 @@ def solve(run: Run) -> None:
             _try_for_a_proof(run, 0, 0)
         return
     # With convex followers the first relaxation is exact, and usually quicker than a local solve.
-    is_convex = not any(structure.first_nonconvex(problem, f) for f in problem.followers)
-    before = options.starts or (0 if is_convex else 1)
+    before = options.starts or (0 if _is_convex(problem) else 1)
     _descend_from(run, _PLAN, 0, before)
     _try_for_a_proof(run, before, options.starts or STARTS)
 

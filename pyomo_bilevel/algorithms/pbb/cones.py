@@ -51,8 +51,9 @@ class Progress:
 
 
 class Cones:
-    def __init__(self, run: Run, polyhedra: Polyhedra, function: Penalized, progress: Progress) -> None:
-        self._run, self._polyhedra, self._function, self._progress = run, polyhedra, function, progress
+    def __init__(self, run: Run, polyhedra: Polyhedra, function: Penalized, progress: Progress, cutoff: Callable[[], float]) -> None:
+        self._cutoff = cutoff
+        self._run, self._polyhedra, self.function, self._progress = run, polyhedra, function, progress
         size, exact = len(function.directions), len(function.exact)
         self._matrix = np.zeros((len(function.columns) + 1, size + exact))
         self._matrix[:-1, size:] = function.exact_columns
@@ -62,23 +63,26 @@ class Cones:
         self._orders = itertools.count()
         self._open = [Simplex(-math.inf, 0, tuple(map(Vertex, np.eye(size))), 0)]
         self._last, self._settled = self._open[0], math.inf
+        self.examined = 0
         self.point: Array = None  # the last verified point found here
 
     @property
     def bound(self) -> float:
         return min([self._settled, *(simplex.bound for simplex in self._open[:1])])
 
-    def search(self, cutoff: Callable[[], float], report: Callable[[Cones], None]) -> None:
-        """Until the bound reaches the cutoff, or a limit is met."""
-        self._cutoff, progress, options = cutoff, self._progress, self._run.options
-        while self._open and self._open[0].bound < self._target():
-            if progress.iterations >= (math.inf if options.max_iter is None else options.max_iter) or len(self._open) > MOST_OPEN:
-                self._run.found.is_cut_short = True
-                return
-            progress.iterations += 1
-            self._last = heapq.heappop(self._open)
-            self._divide(self._last)
-            report(self)
+    def step(self) -> bool:
+        """Examine the simplex with the least bound. False once that bound is enough, or at a limit."""
+        progress, limit = self._progress, self._run.options.max_iter
+        if not self._open or self._open[0].bound >= self._target():
+            return False
+        if (limit is not None and progress.iterations >= limit) or len(self._open) > MOST_OPEN:
+            self._run.found.is_cut_short = True
+            return False
+        progress.iterations += 1
+        self.examined += 1
+        self._last = heapq.heappop(self._open)
+        self._divide(self._last)
+        return True
 
     def summary(self) -> dict[str, object]:
         """For the history: how many simplices are open, and with few multipliers the last one."""
@@ -97,11 +101,13 @@ class Cones:
         With `section` the weights sum to one instead: bounded, and of the same sign."""
         positions = np.array([vertex.position for vertex in simplex.vertices]).T
         matrix = self._matrix.copy()
-        matrix[:-1, : len(values)] = self._function.columns @ positions
+        matrix[:-1, : len(values)] = self.function.columns @ positions
         matrix[-1, : len(values)] = 1.0 if section else positions[0]
         matrix[abs(matrix) < 1e-13] = 0.0
         self._envelope.matrix = matrix
-        cost = np.append(values, factor * self._function.exact_offsets)
+        is_empty = np.isposinf(values)
+        self._envelope.upper[: len(values)] = np.where(is_empty, 0.0, np.inf)
+        cost = np.append(np.where(is_empty, 0.0, values), factor * self.function.exact_offsets)
         size = max(1.0, factor)
         found = self._envelope.solve(cost / size)
         return found._replace(objective=found.objective * size)
@@ -111,20 +117,22 @@ class Cones:
         cutoff = self._cutoff()
         for vertex in simplex.vertices:
             if vertex.gap[0] != cutoff:
-                vertex.gap = cutoff, self._function.least_gap(vertex.position, cutoff)
+                vertex.gap = cutoff, self.function.least_gap(vertex.position, cutoff)
         gaps = [vertex.gap[1] for vertex in simplex.vertices]
-        if math.inf in gaps:
-            return True, Solution("infeasible")
-        found = self._minimize(simplex, gaps, 1.0, section=True)
-        return found.status == "infeasible" or (found.status == "optimal" and found.objective > 0.1 * ZERO), found
+        found = self._minimize(simplex, gaps, 1.0, section=False)
+        if found.status == "unbounded":
+            return False, self._minimize(simplex, gaps, 1.0, section=True)
+        return found.status == "infeasible" or (found.status == "optimal" and found.objective > ZERO), found
 
     def _bounded(self, simplex: Simplex) -> Solution:
         """Step 5."""
         penalty = self._progress.penalty
         for vertex in simplex.vertices:
-            if vertex.value[0] != penalty:
-                vertex.value = penalty, self._function.value(vertex.position, penalty)[0]
-        return self._minimize(simplex, [vertex.value[1] for vertex in simplex.vertices], penalty, section=False)
+            if not vertex.position[0]:  # at infinity only the gap is left
+                vertex.value = math.nan, penalty * vertex.gap[1]
+            elif vertex.value[0] != penalty:
+                vertex.value = penalty, self.function.value(vertex.position, penalty)[0]
+        return self._minimize(simplex, [v.value[1] if v.gap[1] < math.inf else math.inf for v in simplex.vertices], penalty, section=False)
 
     def _divide(self, simplex: Simplex) -> None:
         is_deleted, section = self._is_deleted(simplex)
@@ -137,7 +145,9 @@ class Cones:
         bound = max(simplex.bound, found.objective) if found.status == "optimal" else simplex.bound
         positions = np.array([vertex.position for vertex in simplex.vertices])
         middle = None
-        if bound < self._target() and found.status == "optimal":
+        if found.status != "optimal" and section.point is not None:
+            self._try_near(section.point[:count] @ positions)
+        elif bound < self._target() and found.status == "optimal":
             middle, has_grown = self._explore(found, positions, bound)
             if has_grown:
                 return heapq.heappush(self._open, simplex._replace(bound=bound))
@@ -157,7 +167,7 @@ class Cones:
 
     def _explore(self, found: Solution, positions: Array, bound: float) -> tuple[Vertex, bool]:
         """Upper bounds from the envelope's minimizer, and steps 1b and 2b on the penalty."""
-        function, progress, count = self._function, self._progress, len(positions)
+        function, progress, count = self.function, self._progress, len(positions)
         position, exact = found.point[:count] @ positions, found.point[count:]
         multipliers = (position @ function.directions)[: self._polyhedra.pairs]
         multipliers[function.exact] += exact
@@ -170,9 +180,7 @@ class Cones:
         penalized = value * position.sum() + progress.penalty * exact @ function.exact_offsets
         if penalized >= self._cutoff():
             return middle, False
-        priced = self._polyhedra.price(self._polyhedra.slacks(point), np.zeros(len(multipliers), bool))
-        if priced.status == "optimal":
-            self._try_face(priced.point)
+        self._try_responding(point)
         if progress.is_fixed:
             progress.penalized_best = min(progress.penalized_best, penalized)
             return middle, False
@@ -183,13 +191,25 @@ class Cones:
             return middle, True
         return middle, False
 
+    def _try_near(self, position: Array) -> None:
+        point = self.function.value(position + np.eye(1, len(position))[0], self._progress.penalty)[1]
+        if point is not None:
+            self._try_responding(point)
+
+    def _try_responding(self, point: Array) -> None:
+        """Try the multipliers of the follower's true response to a point."""
+        polyhedra = self._polyhedra
+        priced = polyhedra.price(polyhedra.slacks(point), self.function.unpriced)
+        if priced.status == "optimal":
+            self._try_face(priced.point)
+
     def _try_face(self, multipliers: Array) -> None:
         """Every point that is complementary to some multipliers is an optimal response."""
         support, tried = self._polyhedra.support(multipliers), self._progress.tried
         if (key := support.tobytes()) in tried:
             return
         tried.add(key)
-        found = self._function.best_on(support)
-        if found.point is not None and self._function.objective(found.point) < self._cutoff():
+        found = self.function.best_on(support)
+        if found.point is not None and self.function.objective(found.point) < self._cutoff():
             if self._run.offer(found.point, mend=self._run.options.polish).ok:
                 self.point = found.point

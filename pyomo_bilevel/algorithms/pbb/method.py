@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 from ..._errors import UnsupportedModelError
-from ..._libraries import Array, np
+from ..._libraries import np
 from ...problem import linalg, structure
 from ...problem.bilevel import Problem
 from ...problem.convexity import Analysis
@@ -19,6 +18,7 @@ from ..run import Run
 from .cones import Cones, Progress
 from .fractional import solve_fractional
 from .penalized import Penalized
+from .pieces import Piece, narrowed, pieces
 
 MOST_ENTRIES = 4e6  # of the dense matrices
 MOST_DIMENSIONS = 200
@@ -47,26 +47,91 @@ def _penalty_unit(problem: Problem) -> float:
     return float(problem.weights(problem.leader)[0] / problem.weights(problem.followers[0])[0])
 
 
-def _pieces(polyhedra: Polyhedra, is_linear: bool) -> Iterator[tuple[Array, Array, float, Array | None]]:
-    """Faces of the two polyhedra that cover the problem, with a bound and any ray for each.
+class _Search:
+    def __init__(self, run: Run, is_linear: bool) -> None:
+        self._run, self._is_linear = run, is_linear
+        self._polyhedra = Polyhedra(run.problem, run.engines)
+        if not is_linear:
+            _require_bounded(run.problem, self._polyhedra)
+        self.progress = _first_penalty(run, self._polyhedra)
+        self._waiting = list(pieces(self._polyhedra, is_linear))
+        self._settled = math.inf  # the least bound of the finished pieces
 
-    A ray on which the leader gains without end is removed by making tight, in turn, each slack
-    that grows along it. What is left has no multiplier on any of them, and so keeps the ray.
-    """
-    none = np.zeros(polyhedra.pairs, dtype=bool)
-    waiting = [(none, none)]
-    while waiting:
-        tight, unpriced = waiting.pop()
-        relaxed = polyhedra.relax(tight)
-        if relaxed.status == "infeasible" or polyhedra.price(0.0 * none, unpriced).status == "infeasible":
-            continue
-        growth = polyhedra.descent_ray(tight) if relaxed.status == "unbounded" else None
-        if growth is not None:
-            for pair in np.flatnonzero((growth > 0) & ~unpriced):
-                is_pair = np.arange(len(none)) == pair
-                waiting.append((tight | is_pair, unpriced))
-                unpriced = unpriced | is_pair
-        yield tight, unpriced, relaxed.objective if relaxed.status == "optimal" and is_linear else -math.inf, growth
+    def finish(self) -> None:
+        run = self._run
+        while self._waiting and not (run.found.proof or run.found.is_cut_short):
+            self.progress.tried.clear()
+            self._waiting.sort(key=lambda piece: -piece.bound)
+            piece = self._waiting.pop()
+            bound = self._search(piece)
+            self._settled = min(self._settled, bound)
+        run.raise_bound(min([self._settled, *(piece.bound for piece in self._waiting)]))
+        if run.found.bound == math.inf:
+            run.found.proof = "infeasible"
+        run.record_bounds()
+
+    def _cones(self, piece: Piece) -> Cones:
+        weight = 1.0 if piece.growth is None else 0.0
+        function = Penalized(self._polyhedra, piece.tight, piece.unpriced, weight)
+        if len(function.directions) > MOST_DIMENSIONS:
+            raise UnsupportedModelError(
+                f"bilevel_pbb would branch on {len(function.directions) - 1} multipliers of "
+                f"'{self._run.problem.followers[0].name}', and its limit is {MOST_DIMENSIONS}. "
+                "Use the solver bilevel."
+            )
+        return Cones(self._run, self._polyhedra, function, self.progress, (lambda: self._run.cutoff) if weight else lambda: math.inf)
+
+    def _search(self, piece: Piece) -> float:
+        """The bound on what is finished of a piece. A piece that resists is split, and waits.
+
+        Any feasible point of a piece with a ray makes the problem unbounded.
+        """
+        run, has_ray = self._run, piece.growth is not None
+        cutoff, cones = math.inf, None
+        while piece.bound < run.cutoff:
+            if self._is_linear and not has_ray and (run.cutoff < cutoff or cones is None):
+                before, piece = piece, narrowed(self._polyhedra, piece, cutoff := run.cutoff)
+                if piece.fixed > before.fixed:  # so the search starts again, in fewer dimensions
+                    cones, self._settled = None, min(self._settled, cutoff)
+                if piece.bound >= cutoff:
+                    break
+            cones = cones or self._cones(piece)
+            run.raise_bound(min([self._settled, piece.bound, *(other.bound for other in self._waiting)]))
+            is_going = cones.step()
+            if not has_ray or cones.bound == math.inf:
+                piece = piece._replace(bound=max(piece.bound, cones.bound))
+            if has_ray and cones.point is not None:
+                run.found.proof = "unbounded" if self._polyhedra.holds_along(cones.point, piece.growth) else None
+                return -math.inf
+            if is_going:
+                run.record_bounds(penalty=self.progress.penalty / _penalty_unit(run.problem), **cones.summary())
+            if run.found.is_cut_short or (not is_going and self.progress.is_fixed):
+                break
+            if piece.bound < run.cutoff and (not is_going or cones.examined >= run.options.split_after):
+                return self._split(piece, cones.function)
+        return piece.bound
+
+    def _split(self, piece: Piece, function: Penalized) -> float:
+        """Split on the pair that adds most to the gap of the piece's best point."""
+        run, polyhedra = self._run, self._polyhedra
+        found = function.best_on(piece.tight)
+        if found.point is None:
+            return math.inf if found.status == "infeasible" else piece.bound
+        slacks = polyhedra.slacks(found.point) * ~piece.tight
+        priced = polyhedra.price(slacks, piece.unpriced)
+        if priced.status != "optimal":
+            return math.inf if priced.status == "infeasible" else piece.bound
+        bound = max(piece.bound, found.objective if self._is_linear else found.bound)
+        products = priced.point * slacks * polyhedra.support(priced.point)
+        if not products.any():
+            if run.offer(found.point, mend=False).ok and piece.growth is not None:
+                run.found.proof = "unbounded" if polyhedra.holds_along(found.point, piece.growth) else None
+            return bound
+        run.note("Where the simplices converged slowly, the search was split on a constraint.")
+        is_pair = np.arange(len(slacks)) == products.argmax()
+        self._waiting.append(piece._replace(unpriced=piece.unpriced | is_pair, bound=bound))
+        self._waiting.append(piece._replace(tight=piece.tight | is_pair, bound=bound))
+        return math.inf
 
 
 def solve(run: Run) -> None:
@@ -75,39 +140,9 @@ def solve(run: Run) -> None:
     gaps.apply_gaps(run, is_linear)
     if not all(structure.is_linear_program(problem, follower) for follower in problem.followers):
         return solve_fractional(run)
-    polyhedra = Polyhedra(problem, run.engines)
-    if not is_linear:
-        _require_bounded(problem, polyhedra)
-    progress, pieces = _first_penalty(run, polyhedra), list(_pieces(polyhedra, is_linear))
-    bounds = [piece[2] for piece in pieces]
-    for k, (tight, unpriced, least, growth) in enumerate(pieces):
-        function = Penalized(polyhedra, tight, unpriced, 1.0 if growth is None else 0.0)
-        if len(function.directions) > MOST_DIMENSIONS:
-            raise UnsupportedModelError(
-                f"bilevel_pbb would branch on {len(function.directions) - 1} multipliers of "
-                f"'{problem.followers[0].name}', and its limit is {MOST_DIMENSIONS}. Use the solver bilevel."
-            )
-        progress.tried.clear()
-        cones = Cones(run, polyhedra, function, progress)
-
-        def report(cones: Cones, k: int = k, least: float = least, has_ray: bool = growth is not None) -> None:
-            bounds[k] = least if has_ray and cones.bound < math.inf else max(least, cones.bound)
-            run.raise_bound(min(bounds))
-            lower, upper = run.reported_bounds()
-            fields = {"lower_bound": lower, "upper_bound": upper, "gap": upper - lower}
-            run.add_record({**fields, "penalty": progress.penalty / _penalty_unit(problem), **cones.summary(), "point": None})
-
-        if growth is None:
-            cones.search(lambda: run.cutoff, report)
-        else:  # any feasible point of this piece makes the problem unbounded
-            cones.search(lambda c=cones: math.inf if c.point is None else -math.inf, report)  # type: ignore[misc]
-            if cones.point is not None and polyhedra.holds_along(cones.point, growth):
-                run.found.proof = "unbounded"
-        if run.found.proof or run.found.is_cut_short:
-            return
-    run.raise_bound(min(bounds, default=math.inf))
-    run.found.proof = "infeasible" if run.found.bound == math.inf else None
-    if progress.is_fixed and not run.is_proved and not run.found.proof:
+    search = _Search(run, is_linear)
+    search.finish()
+    if search.progress.is_fixed and not (run.is_proved or run.found.proof or run.found.is_cut_short):
         run.note("The given penalty is too small to be exact. Raise it, or leave it out.")
 
 
@@ -167,5 +202,6 @@ METHOD = Method(
         iteration_limit(None, "Most simplices to examine."),
         Option("penalty", None, positive, "An exact penalty t, which selects Algorithm 2."),
         Option("bisect_every", 20, whole(1), "N: every Nth level of subdivision is a bisection."),
+        Option("split_after", 30, whole(1), "Simplices after which a search is split on one constraint."),
     ),
 )

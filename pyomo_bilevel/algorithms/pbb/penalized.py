@@ -23,6 +23,7 @@ class Penalized:
 
     def __init__(self, polyhedra: Polyhedra, tight: Array, unpriced: Array, objective_weight: float) -> None:
         self._polyhedra, self._tight, form = polyhedra, tight, polyhedra.form
+        self.unpriced = unpriced
         problem, self._weight = polyhedra.problem, objective_weight
         self._is_linear = bool(structure.jointly_affine(problem, problem.leader)[0])
         self._program = polyhedra.primal_program(form.cost)
@@ -63,16 +64,23 @@ class Penalized:
         form, weight = self._polyhedra.form, vertex[0] * self._weight
         slope, offset = penalty * vertex @ self._slopes, penalty * vertex @ self._offsets
         if weight and not self._is_linear:
-            found = self._concave_minimum(weight, slope, self._tight)
+            found = self._concave_minimum(weight, slope, self._face(vertex))
             return found.bound + offset, found.point
+        self._polyhedra.restrict(self._program, self._face(vertex))
         self._program.row_upper[-1] = np.inf
         return self._minimum(weight * form.cost + slope, weight * form.constant + offset)
 
     def least_gap(self, vertex: Array, cutoff: float) -> float:
         """The least h at a vertex, over the points that would beat the cutoff."""
+        self._polyhedra.restrict(self._program, self._face(vertex))
         is_cut = self._is_linear and self._weight
         self._program.row_upper[-1] = cutoff - self._polyhedra.form.constant if is_cut else np.inf
         return self._minimum(vertex @ self._slopes, vertex @ self._offsets)[0]
+
+    def _face(self, vertex: Array) -> Array:
+        """Multipliers that draw on a vertex are positive wherever it is, so those rows are tight."""
+        polyhedra = self._polyhedra
+        return self._tight | polyhedra.support((vertex @ self.directions)[: polyhedra.pairs])
 
     def _minimum(self, cost: Array, offset: float) -> tuple[float, Array]:
         size = max(abs(cost).max(), 1e-3)
