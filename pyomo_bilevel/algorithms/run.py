@@ -97,7 +97,7 @@ class Run:
         self.keep(verdict, ending)
         self.last_point = None
         is_sound = verdict.ok and ending == "converged"
-        if self.options.polish and np.isfinite(point).all() and (not is_sound or has_ties(checker, verdict)):
+        if self.options.polish and not self.is_proved and np.isfinite(point).all() and (not is_sound or has_ties(checker, verdict)):
             self.mend(verdict, ending)
 
     def mend(self, verdict: Verdict, ending: Ending) -> None:

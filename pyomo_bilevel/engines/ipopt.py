@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 from .._libraries import Array, ca, np
+from ..problem.evaluation import symbolic_jacobian
 from ..problem.program import Program
 from .clock import Clock
 from .solution import Solution, Status
@@ -102,6 +103,9 @@ def _build(program: Program, is_warm: bool, iterations: int) -> tuple[Any, Any]:
     watcher = None
     if program.size > 100 or sum(map(ca.n_nodes, functions.values())) > WATCHED_NODES:
         watcher = options["iteration_callback"] = _watcher_class()()
+        if (jacobian := symbolic_jacobian(program.rows, program.variables)) is not None:
+            names = ["x", "p"], ["g", "jac_g_x"]
+            options["jac_g"] = ca.Function("nlp_jac_g", program.inputs, [program.rows, jacobian], *names)
     nlp = {"x": program.variables, "p": program.parameters, **functions}
     return ca.nlpsol("ipopt", "ipopt", nlp, options), watcher
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._libraries import Array, Matrix, ca
+from .._libraries import Array, Matrix
 from ..problem.program import Program
 from ..reformulations.lifting import lifted, lifted_like
 from . import external, ipopt, scip, slsqp
@@ -27,11 +27,10 @@ class Engines:
             return Solution("infeasible")
         if self._nlp is not None:
             return external.solve_nonlinear(self._nlp, program.at(integer=program.integer & False), self.clock)
-        sparser = program.memo("sparser", lambda: _sparser(program))
-        if sparser is None:
+        if not program.long_sums.numel():
             return ipopt.solve(program, self.clock, warm, iterations)
-        found = ipopt.solve(lifted_like(sparser, program), self.clock, None, iterations)
-        return restricted(found, program)
+        sparser = lifted_like(program.memo("sparser", lambda: lifted(program, kinks=False)), program)
+        return restricted(ipopt.solve(sparser, self.clock, None, iterations), program)
 
     def nearby(self, program: Program, iterations: int) -> Solution:
         """A local solve from a point that is already close; it returns no multipliers."""
@@ -58,15 +57,6 @@ class Engines:
     def spatial(self, program: Program, effort: scip.Effort) -> Solution:
         """A global solve. After a stop it still returns, so that its bound is not lost."""
         return scip.solve(program, self.clock, effort)
-
-
-def _sparser(program: Program) -> Program | None:
-    """A lifted program, when long sums inside nonlinear functions are likely to be the bulk."""
-    nodes = ca.n_nodes(program.objective) + ca.n_nodes(program.rows)
-    if program.size < 50 or nodes < max(20_000, 50 * program.size) or "definitions" in program.cache:
-        return None
-    result = lifted(program, kinks=False)
-    return None if result is program else result
 
 
 def restricted(found: Solution, program: Program) -> Solution:

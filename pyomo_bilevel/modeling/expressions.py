@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
-from pyomo.common.numeric_types import native_types
+from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import expr as nodes
 from pyomo.core import value
 from pyomo.core.base.units_container import _PyomoUnit
@@ -14,6 +15,15 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from .._errors import ModelError, UnsupportedModelError
 from ..problem.tape import JUMPS, UNARY_FUNCTIONS, fold
 from .graph import Form, Graph, number
+
+
+class _Ready(NamedTuple):
+    node: Any
+
+
+@cache
+def _is_operation(kind: type) -> bool:
+    return hasattr(kind, "nargs")
 
 
 class ExpressionReader:
@@ -34,33 +44,34 @@ class ExpressionReader:
         known, stack = self._known, [expression]
         while stack:
             node = stack[-1]
-            if type(node) in native_types or id(node) in known:
+            if type(node) is _Ready:  # its arguments have been read
+                node = stack.pop().node
+                known[id(node)] = node, self._operation(node)
+            elif type(node) in native_types or id(node) in known:
                 stack.pop()
-            elif not (hasattr(node, "is_expression_type") and node.is_expression_type()):
-                known[id(stack.pop())] = node, self._leaf(node)
-            elif waiting := self._unread(node):
-                stack += reversed(waiting)
+            elif _is_operation(type(node)):
+                stack[-1] = _Ready(node)
+                stack += self._unread(node)
             else:
-                known[id(stack.pop())] = node, self._operation(node)
+                known[id(stack.pop())] = node, self._leaf(node)
         form = self._form(expression)
         self._check_numbers(form, first)
         return form
 
     def _unread(self, node: Any) -> list[Any]:
+        """Last argument first. A monomial is quicker to make again than to keep."""
         known, waiting = self._known, []
-        for argument in node.args:
+        for argument in reversed(node.args):
             if _is_simple_term(argument):
                 argument = argument.args[1]
-            if type(argument) not in native_types and id(argument) not in known:
+            if id(argument) not in known and type(argument) not in native_types:
                 waiting.append(argument)
         return waiting
 
     def _form(self, node: Any) -> Form:
-        if type(node) in native_types:
-            return self._number(node)
-        if id(node) in self._known:
-            return self._known[id(node)][1]
-        return self._operation(node)  # a simple term: quicker to make than to keep
+        if entry := self._known.get(id(node)):
+            return entry[1]
+        return self._number(node) if type(node) in native_types else self._operation(node)
 
     def _number(self, native: Any) -> Form:
         if native is None or isinstance(native, str | complex):
@@ -96,14 +107,10 @@ class ExpressionReader:
 
     def _operation(self, node: Any) -> Form:
         graph = self.graph
+        if isinstance(node, nodes.SumExpression):
+            return graph.with_maxima(graph.combination(map(self._term, node.args)))
         if isinstance(node, nodes.ExternalFunctionExpression):
             raise self._unsupported(f"the external function '{node.getname()}'")
-        if isinstance(node, nodes.SumExpression):
-            parts = [
-                (a.args[0], self._form(a.args[1])) if _is_simple_term(a) else (1.0, self._form(a))
-                for a in node.args
-            ]
-            return graph.with_maxima(graph.combination(parts))
         arguments = [self._form(argument) for argument in node.args]
         if node.is_named_expression_type():
             return arguments[0]
@@ -127,6 +134,12 @@ class ExpressionReader:
         if isinstance(node, nodes.Expr_ifExpression):
             return self._branch(*arguments)
         return self._comparison(node, arguments)
+
+    def _term(self, node: Any) -> tuple[float, Form]:
+        if _is_simple_term(node):
+            coefficient, variable = node.args
+            return float(coefficient), self._form(variable)
+        return 1.0, self._form(node)
 
     def _function(self, name: str, argument: Form) -> Form:
         if name == "log10":
@@ -217,4 +230,4 @@ class ExpressionReader:
 
 def _is_simple_term(node: Any) -> bool:
     """A number times a variable, of which long linear sums are made."""
-    return type(node) is nodes.MonomialTermExpression and type(node.args[0]) in (int, float)
+    return type(node) is nodes.MonomialTermExpression and type(node.args[0]) in native_numeric_types

@@ -14,6 +14,7 @@ from ..problem.symbols import column, constants, product
 from ..problem.tape import fold, symbolic
 
 LONG = 24  # a longer sum is built in bulk, and is not copied into the sum that holds it
+MANY_TERMS = 2000  # with fewer in all long sums together, they need no special care
 
 
 class Form(NamedTuple):
@@ -42,8 +43,10 @@ class Graph:
 
     def sealed(self, form: Form) -> int:
         """The atom that equals a form."""
-        terms = tuple(sorted(form.terms.items()))
-        if len(terms) == 1 and terms[0][1] == 1 and not form.constant:
+        terms = tuple(form.terms.items())
+        if len(terms) > 1:
+            terms = tuple(sorted(terms))
+        elif terms and terms[0][1] == 1 and not form.constant:
             return terms[0][0]
         return self.atom("sum", form.constant, terms)
 
@@ -54,7 +57,7 @@ class Graph:
         return Form(0.0, {atom: 1.0})
 
     def apply(self, operation: str, *arguments: Form) -> Form:
-        if not any(argument.terms for argument in arguments):
+        if not (arguments[0].terms or arguments[-1].terms):
             return number(fold(operation, *(argument.constant for argument in arguments)))
         return Form(0.0, {self.atom(operation, *map(self.sealed, arguments)): 1.0})
 
@@ -115,10 +118,13 @@ class Builder:
             else:
                 built = symbolic(kind, *(self._built[atom] for atom in arguments))
             self._built.append(built)
+        sizes = {k: len(a[2]) for k, a in enumerate(graph.atoms) if a[0] == "sum" and len(a[2]) > LONG}
+        self.long_sums = column(self._built[k] for k in (sizes if sum(sizes.values()) > MANY_TERMS else ()))
 
     def _sum(self, constant: float, terms: Sequence[tuple[int, float]]) -> SX:
         if len(terms) > LONG:
-            return self.column([Form(constant, dict(terms))])
+            atoms = ca.vcat([self._built[atom] for atom, _ in terms])
+            return symbolic("add", ca.dot(ca.DM([c for _, c in terms]), atoms), constant)
         total = None
         for atom, coefficient in terms:
             term = self._built[atom]

@@ -7,17 +7,18 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from pyomo.common.numeric_types import native_types
+from pyomo.common.gc_manager import PauseGC
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import Var, value
 
 from .._errors import ModelError, UnsupportedModelError
 from .._libraries import Array, ca, np
 from ..problem.bilevel import DualLink, Label, Level, Problem
-from ..problem.convexity import depends_mask
+from ..problem.convexity import affine_mask, depends_mask
 from ..problem.symbols import column, constants, pick
 from .components import Components, LevelComponents, collect
 from .expressions import ExpressionReader
-from .graph import Builder, Form
+from .graph import Builder, Form, number
 
 INFINITE = 1e20  # a bound of this size or more is no bound, as for the subsolvers
 
@@ -65,6 +66,11 @@ _compiled: WeakKeyDictionary[Any, tuple[_Structure, Problem]] = WeakKeyDictionar
 
 
 def read(model: Any) -> Reading:
+    with PauseGC():  # reading makes many small objects and no cycles
+        return _read(model)
+
+
+def _read(model: Any) -> Reading:
     components = collect(model)
     reader = ExpressionReader()
     levels = [_read_level(reader, level) for level in components.levels]
@@ -134,7 +140,9 @@ def _bound(reader: ExpressionReader, owner: Any, bound: Any, side: int) -> tuple
     """A lower (-1) or upper (1) bound as a form, None when there is none, and as a number."""
     if bound is None:
         return None, side * math.inf
-    current = bound if type(bound) in native_types else value(bound, exception=False)
+    if type(bound) in native_numeric_types and abs(bound) < INFINITE:
+        return number(float(bound)), bound
+    current = value(bound, exception=False)
     if current is not None and side * current >= INFINITE:
         return None, side * math.inf
     return reader.read(bound, owner), current
@@ -237,6 +245,7 @@ def _compile(structure: _Structure, reader: ExpressionReader) -> Problem:
         leader=leader,
         followers=tuple(followers),
         has_jumps=reader.has_jumps,
+        long_sums=pick(builder.long_sums, affine_mask(builder.long_sums, variables, reader.has_jumps)),
     )
 
 

@@ -78,7 +78,8 @@ class Problem:
     moving_bounds: dict[tuple[int, str], SX]  # the bounds that are expressions in the parameters
     leader: Level
     followers: tuple[Level, ...]
-    has_jumps: bool
+    has_jumps: bool  # floor, ceil or Expr_if occurs somewhere
+    long_sums: SX  # affine subexpressions that would make derivatives dense
     cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     def memo(self, key: Hashable, build: Callable[[], T]) -> T:

@@ -5,10 +5,12 @@ from __future__ import annotations
 from functools import cached_property
 
 from .._libraries import SX, Array, Matrix, ca, np, sparse, sparse_linalg
+from .bilevel import Problem
 from .curvature import Shape, combine, shape_of
-from .evaluation import compiled_jacobian
+from .evaluation import Compiled, compiled_jacobian
 from .intervals import enclose, span
 from .linalg import dense, finite
+from .skeleton import skeleton
 from .symbols import gradient, pick
 from .tape import JUMPS, Tape
 
@@ -42,20 +44,35 @@ def depends_mask(expressions: SX, variables: SX) -> Array:
     return np.array(ca.which_depends(expressions, variables, 1, True), dtype=bool)
 
 
+def sum_ranges(sums: SX, inputs: list[SX], lower: Array, upper: Array, values: Array) -> list[tuple[float, float]]:
+    """The range of each of some affine expressions over a box."""
+    if not sums.numel():
+        return []
+    if not (np.isfinite(lower).any() or np.isfinite(upper).any()):
+        return [(-np.inf, np.inf)] * sums.numel()
+    origin = np.zeros(len(lower))
+    matrix = sparse.coo_array(compiled_jacobian(inputs, sums, inputs[0])(origin, values))
+    matrix.eliminate_zeros()
+    ends = np.sort([matrix.data * lower[matrix.col], matrix.data * upper[matrix.col]], axis=0)
+    (offsets,) = Compiled(inputs, [sums])(origin, values)
+    return list(zip(*((offsets + np.bincount(matrix.row, end, len(offsets))).tolist() for end in ends)))
+
+
 class Analysis:
     """Answers questions on expressions in the `chosen` ones of the variables, over any box."""
 
-    def __init__(
-        self, expressions: SX, variables: SX, parameters: SX, chosen: Array, has_jumps: bool
-    ) -> None:
-        self._expressions, self._inputs, self._chosen = expressions, [variables, parameters], chosen
+    def __init__(self, expressions: SX, problem: Problem, chosen: Array) -> None:
+        self._expressions, self._inputs, self._chosen = expressions, problem.inputs, chosen
+        self._long_sums, variables, has_jumps = problem.long_sums, problem.variables, problem.has_jumps
         self._own = pick(variables, chosen)
         self.affine = affine_mask(expressions, self._own, has_jumps)
         self._hessians: dict[int, _Hessian] = {}
 
     @cached_property
-    def _tape(self) -> Tape:
-        return Tape(self._inputs, pick(self._expressions, ~self.affine))
+    def _tape(self) -> tuple[Tape, SX, list[bool]]:
+        """Also the long sums that are its third input, and whether each holds a chosen variable."""
+        outputs, symbols, sums = skeleton(pick(self._expressions, ~self.affine), self._long_sums)
+        return Tape([*self._inputs, symbols], outputs), sums, depends_mask(sums, self._own).tolist()
 
     def shapes(self, lower: Array, upper: Array, values: Array) -> dict[int, Shape]:
         """The shape of each expression that is not affine, by its position."""
@@ -67,7 +84,9 @@ class Analysis:
             Shape((low, high), own) if own or low < high else low
             for low, high, own in zip(lower.tolist(), upper.tolist(), chosen.tolist())
         ]
-        shapes = self._tape.run([box, values.tolist()], combine)
+        tape, sums, vary = self._tape
+        sum_shapes = list(map(Shape, sum_ranges(sums, self._inputs, lower, upper, values), vary))
+        shapes = tape.run([box, values.tolist(), sum_shapes], combine)
         return dict(zip(np.flatnonzero(~self.affine).tolist(), map(shape_of, shapes)))
 
     def first_rough(self, lower: Array, upper: Array, values: Array) -> int | None:

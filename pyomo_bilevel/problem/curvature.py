@@ -31,17 +31,17 @@ def shape_of(value: Shape | float) -> Shape:
 
 def combine(operation: str, first: Shape | float, second: Shape | float | None = None) -> Shape:
     """The shape of an operation's result."""
-    a = shape_of(first)
+    a = first if type(first) is Shape else shape_of(first)
     if second is None:
         span = enclose(operation, a.range)
         return _function(operation, a, span) if a.varies else Shape(span)
-    b = shape_of(second)
+    b = second if type(second) is Shape else shape_of(second)
     span = enclose(operation, a.range, b.range)
     if not (a.varies or b.varies):
         return Shape(span)
     smooth, connected = a.smooth and b.smooth, a.connected and b.connected
     if operation == "add":
-        norm = all(s.squared_norm or (not s.varies and s.range[0] >= 0) for s in (a, b))
+        norm = _adds_to_norm(a) and _adds_to_norm(b)
         curvature = a.convex and b.convex, a.concave and b.concave
         return Shape(span, True, *curvature, smooth, connected, norm)
     if operation == "sub":
@@ -70,14 +70,15 @@ def combine(operation: str, first: Shape | float, second: Shape | float | None =
     return Shape(span, True, False, False, smooth, connected)
 
 
+def _adds_to_norm(a: Shape) -> bool:
+    return a.squared_norm or (not a.varies and a.range[0] >= 0)
+
+
 def _times(factor: Interval, a: Shape, span: Interval) -> Shape:
     up, down = factor[0] >= 0, factor[1] <= 0
-    return a._replace(
-        range=span,
-        convex=a.affine or (up and a.convex) or (down and a.concave),
-        concave=a.affine or (up and a.concave) or (down and a.convex),
-        squared_norm=a.squared_norm and up,
-    )
+    convex = (a.convex and (up or a.concave)) or (down and a.concave)
+    concave = (a.concave and (up or a.convex)) or (down and a.convex)
+    return Shape(span, True, convex, concave, a.smooth, a.connected, a.squared_norm and up)
 
 
 def _compose(

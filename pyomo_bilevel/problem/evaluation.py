@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from .._libraries import SX, Array, Matrix, ca, np, sparse
+from .symbols import pick
 
 DENSE_SIDE = 150  # a matrix with no side longer than this is returned dense
-SYMBOLIC_WORK = 3e6  # the most (nodes x sweeps) that a symbolic Jacobian may take
+SYMBOLIC_WORK = 1e6  # the most (nodes x sweeps) that a symbolic Jacobian may take
 
 
 class Compiled:
@@ -63,16 +64,29 @@ def _shaper(matrix: SX) -> Callable[[Array], Matrix]:
     return fill
 
 
-def compiled_jacobian(
-    inputs: Sequence[SX], expressions: SX, variables: SX
-) -> Callable[..., Matrix]:
-    """The Jacobian as a function of the inputs.
+def symbolic_jacobian(expressions: SX, variables: SX) -> SX | None:
+    """The Jacobian, or None when it is dense and the expressions share too much to build it.
 
-    A dense Jacobian of a long expression is too large to build symbolically. It is then
-    computed column by column from one directional derivative.
+    CasADi sweeps the whole graph once for each dense row, so such rows are taken one by one.
     """
-    if not _is_costly(expressions, variables):
-        whole = Compiled(inputs, matrices=[ca.jacobian(expressions, variables)])
+    if min(expressions.numel(), variables.numel()) <= 40:
+        return ca.jacobian(expressions, variables)
+    pattern, nodes = ca.jacobian_sparsity(expressions, variables), ca.n_nodes(expressions)
+    lengths = np.bincount(np.array(pattern.row(), dtype=int), minlength=expressions.numel())
+    if min(np.diff(pattern.colind()).max(), lengths.max()) * nodes <= SYMBOLIC_WORK:
+        return ca.jacobian(expressions, variables)
+    long, short = np.flatnonzero(lengths > 20), np.flatnonzero(lengths <= 20)
+    if ca.n_nodes(expressions[int(long[len(long) // 2])]) * len(long) > max(SYMBOLIC_WORK, 5 * nodes):
+        return None if variables.numel() <= 3000 else ca.jacobian(expressions, variables)
+    rows = [ca.jacobian(expressions[k], variables) for k in long.tolist()]
+    stacked = ca.vcat([*rows, ca.jacobian(pick(expressions, short), variables)])
+    return stacked[np.argsort(np.concatenate([long, short])).tolist(), :]
+
+
+def compiled_jacobian(inputs: Sequence[SX], expressions: SX, variables: SX) -> Callable[..., Matrix]:
+    """The Jacobian as a function of the inputs; column by column if it is too large to build."""
+    if (jacobian := symbolic_jacobian(expressions, variables)) is not None:
+        whole = Compiled(inputs, matrices=[jacobian])
         return lambda *arguments: whole(*arguments)[0]
     size = variables.numel()
     direction = ca.SX.sym("direction", size)
@@ -80,13 +94,3 @@ def compiled_jacobian(
     return lambda *arguments: np.column_stack(
         [sweep(np.eye(1, size, j)[0], *arguments)[0] for j in range(size)]
     )
-
-
-def _is_costly(expressions: SX, variables: SX) -> bool:
-    if not 40 < min(expressions.numel(), variables.numel()) <= 3000:
-        return False
-    pattern = ca.jacobian_sparsity(expressions, variables)
-    if not pattern.nnz():
-        return False
-    sweeps = min(np.diff(pattern.colind()).max(), np.bincount(pattern.row()).max())
-    return bool(sweeps * ca.n_nodes(expressions) > SYMBOLIC_WORK)

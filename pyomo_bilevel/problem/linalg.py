@@ -82,7 +82,7 @@ def factorize(matrix: Matrix) -> Callable[[Array], Array]:
             raise SingularMatrixError
         return lambda right: dense_linalg.lapack.dgetrs(factors, pivots, right)[0]
     try:
-        return sparse_linalg.splu(sparse.csc_array(matrix)).solve
+        return sparse_linalg.splu(sparse.csc_array(matrix), relax=1, panel_size=2).solve
     except RuntimeError as error:
         raise SingularMatrixError from error
 

@@ -42,6 +42,7 @@ class Program:
     rows: SX
     equality: Array
     has_jumps: bool
+    long_sums: SX
     paired: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     slacks: SX = field(default_factory=lambda: ca.SX(0, 1))
     groups: tuple[Group, ...] = ()

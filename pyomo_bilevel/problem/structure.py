@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+from pyomo.common.gc_manager import PauseGC
+
 from .._libraries import SX, Array, ca, np
 from .bilevel import Level, Problem
 from .convexity import Analysis, affine_mask, depends_mask
@@ -21,7 +23,8 @@ def _fact(question: F) -> F:
     def remembered(problem: Problem, *levels: Level) -> Any:
         key = (question.__name__, *levels)
         if key not in problem.facts:
-            problem.facts[key] = question(problem, *levels)
+            with PauseGC():
+                problem.facts[key] = question(problem, *levels)
         return problem.facts[key]
 
     return cast(F, remembered)
@@ -32,7 +35,7 @@ def analysis(problem: Problem, level: Level) -> Analysis:
     chosen = np.arange(problem.size) if level is problem.leader else level.variables
     return problem.memo(
         ("analysis", level),
-        lambda: Analysis(level.functions, *problem.inputs, chosen, problem.has_jumps),
+        lambda: Analysis(level.functions, problem, chosen),
     )
 
 

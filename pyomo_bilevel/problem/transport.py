@@ -17,7 +17,7 @@ class Parcel:
 
     @classmethod
     def of(cls, problem: Problem) -> Parcel:
-        outputs = list(problem.moving_bounds.values())
+        outputs = [problem.long_sums, *problem.moving_bounds.values()]
         levels = []
         for level in problem.levels:
             outputs += [level.objectives, level.rows, *(link.factors for link in level.duals)]
@@ -27,6 +27,7 @@ class Parcel:
             problem,
             variables=None,
             parameters=None,
+            long_sums=None,
             moving_bounds=dict.fromkeys(problem.moving_bounds),
             leader=levels[0],
             followers=tuple(levels[1:]),
@@ -39,6 +40,7 @@ class Parcel:
         function = ca.Function.deserialize(self.text)
         variables, parameters = function.sx_in()
         outputs = iter(function.call([variables, parameters]))
+        long_sums = next(outputs)
         moving_bounds = {key: next(outputs) for key in self.shell.moving_bounds}
         levels = [
             replace(
@@ -53,6 +55,7 @@ class Parcel:
             self.shell,
             variables=variables,
             parameters=parameters,
+            long_sums=long_sums,
             moving_bounds=moving_bounds,
             leader=levels[0],
             followers=tuple(levels[1:]),

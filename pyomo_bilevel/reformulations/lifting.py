@@ -5,62 +5,55 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from .._libraries import SX, ca, np
-from ..problem.convexity import affine_mask
+from ..problem.convexity import affine_mask, sum_ranges
 from ..problem.curvature import Shape, combine, shape_of
 from ..problem.evaluation import Compiled
 from ..problem.program import Program
+from ..problem.skeleton import skeleton
 from ..problem.symbols import column, pick
 from ..problem.tape import Tape, symbolic
 
-LONG_SUM = 24  # a longer affine argument of a nonlinear function would fill the Hessian
-
-
-class _Node(NamedTuple):
-    lifted: SX  # over the new variables too
-    original: SX
-    shape: Shape
-    length: int  # terms in it, while it is affine
-
 
 def lifted(program: Program, kinks: bool) -> Program:
-    """Give each long affine argument a variable and, with `kinks`, each abs, max and min.
+    """Give each long sum inside a nonlinear function a variable, and with `kinks` each abs, max
+    and min too. The new variables and rows come after the old ones.
 
     A kink's variable only bounds it from one side. That is exact in a convex program, where
     every function rises with such a term, so `kinks` is for programs shown to be convex.
-    The new variables and rows come after the old ones.
     """
     functions = column([program.objective, program.rows])
     curved = np.flatnonzero(~affine_mask(functions, program.variables, program.has_jumps))
-    if not len(curved):
-        return program
-    lifter = _Lifter(kinks)
-    variables = [
-        _Node(symbol, symbol, Shape((low, high), True), 1)
-        for symbol, low, high in zip(
-            program.variables.elements(), program.lower.tolist(), program.upper.tolist()
-        )
-    ]
-    parameters = [
-        _Node(symbol, symbol, shape_of(value), 0)
-        for symbol, value in zip(program.parameters.elements(), program.values.tolist())
-    ]
-    outputs = Tape(program.inputs, pick(functions, curved)).run([variables, parameters], lifter.apply)
-    if not lifter.symbols:
+    outputs, symbols, sums = skeleton(pick(functions, curved), program.long_sums)
+    rows, definitions, equalities = sums - symbols, sums, sums.numel()
+    if kinks and len(curved):
+        lifter = _KinkLifter()
+        ranges = sum_ranges(sums, program.inputs, program.lower, program.upper, program.values)
+        ranges = [*zip(program.lower.tolist(), program.upper.tolist()), *ranges]
+        variables = column([program.variables, symbols])
+        inputs = [
+            [_Node(z, z, Shape(ends, True)) for z, ends in zip(variables.elements(), ranges)],
+            [_Node(p, p, shape_of(v)) for p, v in zip(program.parameters.elements(), program.values.tolist())],
+        ]
+        tape = Tape([variables, program.parameters], outputs)
+        outputs = column(ca.SX(_node(output).lifted) for output in tape.run(inputs, lifter.apply))
+        originals = column(lifter.definitions)
+        definitions = column([sums, ca.substitute(originals, symbols, sums) if equalities else originals])
+        rows, symbols = column([rows, *lifter.rows]), column([symbols, *lifter.symbols])
+    if not (count := symbols.numel()):
         return program
     functions = ca.SX(functions)
-    functions[curved.tolist()] = column(_node(output).lifted for output in outputs)
-    count = len(lifter.symbols)
-    definitions = Compiled(program.inputs, [column(lifter.definitions)])
+    functions[curved.tolist()] = outputs
     result = program.changed(
-        variables=column([program.variables, *lifter.symbols]),
+        variables=column([program.variables, symbols]),
         lower=np.concatenate([program.lower, np.full(count, -np.inf)]),
         upper=np.concatenate([program.upper, np.full(count, np.inf)]),
         integer=np.concatenate([program.integer, np.zeros(count, dtype=bool)]),
         objective=functions[0],
-        rows=column([pick(functions, 1 + np.arange(len(program.equality))), *lifter.rows]),
-        equality=np.concatenate([program.equality, lifter.equality]).astype(bool),
+        rows=column([pick(functions, 1 + np.arange(len(program.equality))), rows]),
+        equality=np.concatenate([program.equality, np.arange(rows.numel()) < equalities]),
+        long_sums=ca.SX(0, 1),
     )
-    result.cache["definitions"] = definitions
+    result.cache["definitions"] = Compiled(program.inputs, [definitions])
     return lifted_like(result, program)
 
 
@@ -78,47 +71,29 @@ def lifted_like(result: Program, program: Program) -> Program:
     )
 
 
+class _Node(NamedTuple):
+    lifted: SX  # over the kinks' variables
+    original: SX
+    shape: Shape
+
+
 def _node(value: _Node | float) -> _Node:
-    return value if isinstance(value, _Node) else _Node(value, value, shape_of(value), 0)
+    return value if isinstance(value, _Node) else _Node(value, value, shape_of(value))
 
 
-class _Lifter:
-    def __init__(self, kinks: bool) -> None:
-        self._kinks = kinks
-        self._named: dict[int, _Node] = {}
+class _KinkLifter:
+    def __init__(self) -> None:
         self.symbols: list[SX] = []
         self.definitions: list[SX] = []
         self.rows: list[SX] = []
-        self.equality: list[bool] = []
 
     def apply(self, operation: str, *arguments: Any) -> _Node:
         nodes = [_node(argument) for argument in arguments]
         shape = combine(operation, *(node.shape for node in nodes))
         original = symbolic(operation, *(node.original for node in nodes))
-        is_sum = operation in ("add", "sub")
-        if not (shape.affine or is_sum):
-            nodes = [self._shortened(node) for node in nodes]
-        if self._kinks and shape.varies and operation in ("fabs", "fmax", "fmin"):
-            return _Node(self._kink(operation, nodes, original), original, shape, 0)
-        same = all(node.lifted is node.original for node in nodes)
-        result = original if same else symbolic(operation, *(node.lifted for node in nodes))
-        return _Node(result, original, shape, sum(n.length for n in nodes) if shape.affine else 0)
-
-    def _variable(self, definition: SX) -> SX:
-        self.symbols.append(ca.SX.sym("lifted"))
-        self.definitions.append(definition)
-        return self.symbols[-1]
-
-    def _shortened(self, node: _Node) -> _Node:
-        if node.length <= LONG_SUM:
-            return node
-        key = node.original.element_hash()
-        if key not in self._named:
-            symbol = self._variable(node.original)
-            self.rows.append(symbolic("sub", node.lifted, symbol))
-            self.equality.append(True)
-            self._named[key] = node._replace(lifted=symbol, length=1)
-        return self._named[key]
+        if shape.varies and operation in ("fabs", "fmax", "fmin"):
+            return _Node(self._kink(operation, nodes, original), original, shape)
+        return _Node(symbolic(operation, *(node.lifted for node in nodes)), original, shape)
 
     def _kink(self, operation: str, nodes: list[_Node], original: SX) -> SX:
         pieces = [node.lifted for node in nodes]
@@ -127,9 +102,8 @@ class _Lifter:
             pieces.append(symbolic("neg", pieces[0]))
             if low >= 0 or high <= 0:
                 return pieces[0 if low >= 0 else 1]
-        symbol = self._variable(original)
+        self.symbols.append(symbol := ca.SX.sym("kink"))
+        self.definitions.append(original)
         for piece in pieces:
-            sides = (symbol, piece) if operation == "fmin" else (piece, symbol)
-            self.rows.append(symbolic("sub", *sides))
-            self.equality.append(False)
+            self.rows.append(symbolic("sub", *((symbol, piece) if operation == "fmin" else (piece, symbol))))
         return symbol

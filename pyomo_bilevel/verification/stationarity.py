@@ -9,13 +9,12 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._libraries import Array, Matrix, ca, np, optimize
+from .._libraries import Array, Matrix, np, optimize
 from ..engines.clock import Clock
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
-from ..problem.evaluation import compiled_jacobian
+from ..problem.hessians import mixed_hessian
 from ..problem.scaling import slopes
-from ..problem.symbols import gradient, inner, pick
 
 NEAR = 1e-6  # a constraint this close to its limit may carry a multiplier
 EXACT = 1e-11
@@ -52,19 +51,6 @@ def magnitudes(matrix: Matrix) -> Matrix:
     return result
 
 
-def _mixed_hessian(problem: Problem, follower: Level, point: Array, multipliers: Array) -> Matrix:
-    """The derivative, in all variables, of the Lagrangian's gradient in the follower's."""
-
-    def build() -> object:
-        symbols = ca.SX.sym("multiplier", len(follower.equality))
-        own = pick(problem.variables, continuous(problem, follower))
-        slope = gradient(follower.objectives + inner(symbols, follower.rows), own)
-        return compiled_jacobian([*problem.inputs, symbols], slope, problem.variables)
-
-    function = problem.memo(("mixed hessian", follower), build)
-    return function(point, problem.values, multipliers)  # type: ignore[operator]
-
-
 def inspect(problem: Problem, follower: Level, point: Array) -> State:
     own, size = continuous(problem, follower), 1 + abs(point)
     (value,), rows = problem.evaluate(follower, point)
@@ -82,7 +68,7 @@ def inspect(problem: Problem, follower: Level, point: Array) -> State:
     residual = slope + jacobian.T @ multipliers
     pressure = np.where((at_lower & (residual > 0)) | (at_upper & (residual < 0)), residual, 0.0)
     residual = residual - pressure
-    mixed = _mixed_hessian(problem, follower, point, multipliers)
+    mixed = mixed_hessian(problem, follower, own)(point, problem.values, multipliers)
     terms = abs(slope) + abs(jacobian).T @ abs(multipliers)
     unexplained = np.maximum(abs(residual) - INDIFFERENCE * abs(slope[pressure == 0]).max(initial=0.0), 0.0)
     off_bound = np.where(pressure > 0, below, np.where(pressure < 0, above, 0.0))

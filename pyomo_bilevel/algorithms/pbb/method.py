@@ -188,7 +188,7 @@ def _require(problem: Problem, who: str) -> None:
 
 
 def _is_concave(problem: Problem) -> bool:
-    negated = Analysis(-problem.leader.objectives, *problem.inputs, np.arange(problem.size), problem.has_jumps)
+    negated = Analysis(-problem.leader.objectives, problem, np.arange(problem.size))
     return negated.first_nonconvex(problem.lower, problem.upper, problem.values, np.zeros(1, bool)) is None
 
 

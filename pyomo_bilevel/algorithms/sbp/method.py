@@ -26,7 +26,7 @@ from .projection import projector
 
 ARMIJO = 1e-4  # sigma
 FIRST_SLACK, SLACK_DECAY = 1e-2, 1e-2
-LEAST_SLACK = 1e-40
+SMALL_SLACK, LEAST_SLACK = 1e-14, 1e-40
 
 
 def is_provable(problem: Problem) -> bool:
@@ -102,15 +102,20 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
     point = project(start_points(problem, 1, options.seed)[0])
     last_level, last_objective, slack = math.inf, math.inf, FIRST_SLACK
     ending: Ending = "iterations"
+    may_leap = True  # straight to a small slack, once the level is as low as it goes
     if point is None:
         run.found.objection = "no point of the follower's feasible set was found"
         return
     for _ in range(options.max_iter):
         level, lowest, is_stationary = descent.level(point, options.gradient_steps)
+        slack = min(slack, SMALL_SLACK) if is_stationary and may_leap else slack
         slack = max(slack, 4e-16 * abs(level), LEAST_SLACK)
         current = program.setting("level", np.array([level + slack, max(slack, 1e-24) ** 0.5])).at(start=lowest)
         found = restricted(engines.local(lifted_like(smooth, current), iterations=200), current)
-        if found.point is None or found.status != "optimal":
+        if found.status != "optimal" and may_leap:
+            may_leap, slack, point = False, FIRST_SLACK, lowest
+            continue
+        if found.status != "optimal":
             ending, point = "stalled", point if math.isfinite(last_objective) else lowest
             break
         if is_convex:  # the level set holds every optimal response
@@ -126,7 +131,7 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
             break
         last_level, last_objective = level, found.objective
         slack *= SLACK_DECAY if is_stationary else 0.5
-        point = project(point) if project(point) is not None else point
+        point = point if (projected := project(point)) is None else projected
     run.submit(point, ending)
 
 
