@@ -20,7 +20,7 @@ from .starts import from_starts
 
 PENALTIES = (100.0, 10.0, 1.0, 0.1, 0.01)
 _FIRST_SMOOTHING = {"off": 1e-200, "constant": 1e-11, "decreasing": 0.1}  # 1e-200 defines sqrt'(0)
-PATIENCE = 15  # iterations without a smaller residual before a run is given up
+PATIENCE = 10  # iterations without a smaller residual before a run is given up
 
 
 class _System:
@@ -43,15 +43,15 @@ def _direction(step: str, jacobian: Matrix, residuals: Array, damping: float) ->
     scale = linalg.largest(jacobian) or 1.0
     if step == "levenberg_marquardt":
         return linalg.least_squares(jacobian, -residuals, max(damping, 1e-10 * scale))
-    if step == "pseudo_newton":
-        return linalg.least_squares(jacobian, -residuals, 1e-10 * scale)
     if not linalg.finite(jacobian):
         raise linalg.SingularMatrixError
-    if linalg.is_dense(jacobian):
-        direction, _, rank, _ = dense_linalg.lstsq(jacobian, -residuals, 1e-14, lapack_driver="gelsy")
-        if rank < jacobian.shape[1]:
+    if linalg.is_dense(jacobian):  # the solution of least norm, which for full rank is the only one
+        direction, _, rank, _ = dense_linalg.lstsq(jacobian, -residuals, 1e-14, check_finite=False, lapack_driver="gelsy")
+        if step == "gauss_newton" and rank < jacobian.shape[1]:
             raise linalg.SingularMatrixError
         return direction
+    if step == "pseudo_newton":
+        return linalg.least_squares(jacobian, -residuals, 1e-10 * scale)
     augmented = linalg.saddle(sparse.eye_array(len(residuals)), jacobian.T)
     right = np.concatenate([-residuals, np.zeros(jacobian.shape[1])])
     return linalg.factorize(augmented)(right)[len(residuals) :]
@@ -108,13 +108,20 @@ def descend(run: Run, start: Array) -> None:
     penalties: tuple[float, ...] = PENALTIES
     if given is not None:  # it multiplies the follower's objective, in the user's units
         penalties = (given * problem.weights(problem.leader)[0] / problem.weights(problem.followers[0])[0],)
-    seen: list[Array] = []
+    elif not any(len(problem.constraints(follower)[1]) for follower in problem.followers):
+        penalties = (1.0,)  # without the follower's constraints, the system does not hold it
+    ends: list[tuple[Array, Ending, float]] = []
     for penalty in penalties:
-        unknowns, ending, _ = _iterate(run, system, start, penalty)
+        unknowns, ending, norm = _iterate(run, system, start, penalty)
         point = problem.clip(unknowns[: problem.size])
-        if not any(np.allclose(point, other, rtol=1e-7, atol=1e-7) for other in seen):
-            seen.append(point)
-            run.submit(point, ending)
+        if not any(np.allclose(point, end[0], rtol=1e-7, atol=1e-7) for end in ends):
+            ends.append((point, ending, norm))
+    # The run that solved its system best may be repaired; the others count only as they stand.
+    ends.sort(key=lambda end: (max(end[2], 1e-6), problem.objective(end[0])))
+    for point, ending, _ in ends[1:]:
+        if problem.objective(point) < run.to_beat:
+            run.keep(run.checker.check(point), ending)
+    run.submit(*ends[0][:2])
 
 
 METHOD = Method(

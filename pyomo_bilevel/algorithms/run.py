@@ -96,21 +96,22 @@ class Run:
         verdict = checker.check(point)
         self.keep(verdict, ending)
         self.last_point = None
-        is_sound = verdict.ok and ending == "converged"
-        if self.options.polish and not self.is_proved and np.isfinite(point).all() and (not is_sound or has_ties(checker, verdict)):
+        if self.options.polish and not self.is_proved and np.isfinite(point).all():
             self.mend(verdict, ending)
 
     def mend(self, verdict: Verdict, ending: Ending) -> None:
-        """Repair a point, and polish both what it became and what it was."""
-        point, checker = verdict.point, self.checker
-        repaired = repair(checker, snapped(self.problem, point), is_quick=self.to_beat < math.inf)
-        self.keep(repaired, ending, origin=point)
-        if verdict.ok and ending == "converged" and repaired.objective >= verdict.objective:
-            return
-        is_elsewhere = not (verdict.ok or np.allclose(point, repaired.point, rtol=1e-3, atol=1e-3))
-        for start in ([repaired, verdict] if is_elsewhere else [repaired]) if can_polish(self.problem) else []:
-            for polished in polish(checker, start, self.to_beat):
-                self.keep(polished, ending, origin=point)
+        """Repair a point, and polish both what it became and what it was, as far as it needs."""
+        point, checker, starts = verdict.point, self.checker, [verdict]
+        if not verdict.ok or has_ties(checker, verdict):
+            repaired = repair(checker, snapped(self.problem, point), verdict.ok or self.to_beat < math.inf)
+            self.keep(repaired, ending, origin=point)
+            if not (verdict.ok and repaired.objective >= verdict.objective - 1e-7):
+                is_near = verdict.ok or np.allclose(point, repaired.point, rtol=1e-3, atol=1e-3)
+                starts = [repaired] if is_near else [repaired, verdict]
+        if can_polish(self.problem) and not (verdict.ok and starts[0] is verdict and ending == "converged"):
+            for start in starts:
+                for polished in polish(checker, start, self.to_beat):
+                    self.keep(polished, ending, origin=point)
 
     def offer(self, point: Array, mend: bool = True) -> Verdict:
         """Check a candidate of a global search; with `mend`, try its true responses as well."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 from pyomo.common.numeric_types import native_numeric_types, native_types
@@ -21,9 +21,25 @@ class _Ready(NamedTuple):
     node: Any
 
 
+_KINDS = {
+    nodes.SumExpression: "sum",
+    nodes.ProductExpression: "mul",
+    nodes.NegationExpression: "neg",
+    nodes.DivisionExpression: "div",
+    nodes.PowExpression: "pow",
+    nodes.UnaryFunctionExpression: "function",
+    nodes.Expr_ifExpression: "branch",
+    nodes.ExternalFunctionExpression: "external",
+    MaxExpression: "fmax",
+    MinExpression: "fmin",
+}
+
+
 @cache
-def _is_operation(kind: type) -> bool:
-    return hasattr(kind, "nargs")
+def _kind(node_type: type) -> str | None:
+    """None for a leaf."""
+    other = "other" if hasattr(node_type, "nargs") else None
+    return next((kind for base, kind in _KINDS.items() if issubclass(node_type, base)), other)
 
 
 class ExpressionReader:
@@ -49,7 +65,7 @@ class ExpressionReader:
                 known[id(node)] = node, self._operation(node)
             elif type(node) in native_types or id(node) in known:
                 stack.pop()
-            elif _is_operation(type(node)):
+            elif _kind(type(node)):
                 stack[-1] = _Ready(node)
                 stack += self._unread(node)
             else:
@@ -107,33 +123,27 @@ class ExpressionReader:
 
     def _operation(self, node: Any) -> Form:
         graph = self.graph
-        if isinstance(node, nodes.SumExpression):
+        kind = _kind(type(node))
+        if kind == "sum":
             return graph.with_maxima(graph.combination(map(self._term, node.args)))
-        if isinstance(node, nodes.ExternalFunctionExpression):
+        if kind == "external":
             raise self._unsupported(f"the external function '{node.getname()}'")
-        arguments = [self._form(argument) for argument in node.args]
-        if node.is_named_expression_type():
-            return arguments[0]
-        if isinstance(node, nodes.ProductExpression):
+        arguments = list(map(self._form, node.args))
+        if kind == "mul":
             return graph.times(*arguments)
-        if isinstance(node, nodes.NegationExpression):
+        if kind == "neg":
             return graph.combination([(-1.0, arguments[0])])
-        if isinstance(node, nodes.DivisionExpression):
-            if arguments[1].terms:
-                return graph.apply("div", *arguments)
+        if kind == "div" and not arguments[1].terms:
             return graph.combination([(fold("div", 1.0, arguments[1].constant), arguments[0])])
-        if isinstance(node, nodes.PowExpression):
-            return graph.apply("pow", *arguments)
-        if isinstance(node, nodes.UnaryFunctionExpression):
+        if kind in ("div", "pow"):
+            return graph.apply(kind, *arguments)
+        if kind == "function":
             return self._function(node.getname(), arguments[0])
-        if isinstance(node, MaxExpression | MinExpression):
-            result = arguments[0]
-            for argument in arguments[1:]:
-                result = graph.apply(f"f{node.getname()}", result, argument)
-            return result
-        if isinstance(node, nodes.Expr_ifExpression):
+        if kind in ("fmax", "fmin"):
+            return reduce(partial(graph.apply, kind), arguments)
+        if kind == "branch":
             return self._branch(*arguments)
-        return self._comparison(node, arguments)
+        return arguments[0] if node.is_named_expression_type() else self._comparison(node, arguments)
 
     def _term(self, node: Any) -> tuple[float, Form]:
         if _is_simple_term(node):
@@ -219,7 +229,7 @@ class ExpressionReader:
 
     @property
     def has_jumps(self) -> bool:
-        return any(atom[0] in JUMPS or atom[0] == "if_else_zero" for atom in self.graph.atoms)
+        return not {atom[0] for atom in self.graph.atoms}.isdisjoint({*JUMPS, "if_else_zero"})
 
     def _unsupported(self, what: str) -> UnsupportedModelError:
         return UnsupportedModelError(

@@ -33,6 +33,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.atoms: list[tuple[Any, ...]] = []
+        self._has_abs = False
         self._positions: dict[tuple[Any, ...], int] = {}
 
     def atom(self, *description: Any) -> int:
@@ -59,6 +60,7 @@ class Graph:
     def apply(self, operation: str, *arguments: Form) -> Form:
         if not (arguments[0].terms or arguments[-1].terms):
             return number(fold(operation, *(argument.constant for argument in arguments)))
+        self._has_abs = self._has_abs or operation == "fabs"
         return Form(0.0, {self.atom(operation, *map(self.sealed, arguments)): 1.0})
 
     def combination(self, parts: Iterable[tuple[float, Form]]) -> Form:
@@ -90,6 +92,8 @@ class Graph:
 
     def with_maxima(self, form: Form) -> Form:
         """Rewrite c (a + b + |a - b|) as 2c max(a, b), whose convexity and sign can be seen."""
+        if not self._has_abs:
+            return form
         for atom in [atom for atom in form.terms if self.atoms[atom][0] == "fabs"]:
             factor, inside = form.terms.get(atom), self.opened(self.atoms[atom][1])
             if factor is None:

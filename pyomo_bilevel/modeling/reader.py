@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import Var, value
+from pyomo.core.base.component_namer import index_repr
 
 from .._errors import ModelError, UnsupportedModelError
 from .._libraries import Array, ca, np
@@ -86,7 +87,7 @@ def _read(model: Any) -> Reading:
         reader.graph.atoms,
         levels,
         order,
-        [variable.name for variable in variables],
+        _names(variables),
         [owners.get(id(variable), 0) for variable in variables],
         [_is_integer(variable) for variable in variables],
         [(lower[0], upper[0]) for lower, upper in sides],
@@ -113,7 +114,7 @@ def _read_level(reader: ExpressionReader, level: LevelComponents) -> _LevelForms
     for objective in level.objectives:
         sense = int(objective.sense)
         objectives.append((objective.name, sense, _signed(sense, reader.read(objective.expr, objective))))
-    for constraint in level.constraints:
+    for constraint, name in zip(level.constraints, _names(level.constraints)):
         lower, body, upper = constraint.to_bounded_expression()
         sides = {"lower": _bound(reader, constraint, lower, -1)[0]}
         sides["upper"] = _bound(reader, constraint, upper, 1)[0]
@@ -127,9 +128,23 @@ def _read_level(reader: ExpressionReader, level: LevelComponents) -> _LevelForms
                     if bound.terms
                     else Form(form.constant - bound.constant, form.terms)
                 )
-                rows.append((Label(constraint.name, side), _signed(-1 if side == "lower" else 1, row)))
+                rows.append((Label(name, side), _signed(-1 if side == "lower" else 1, row)))
     pareto = getattr(level.block.parent_component(), "_pareto", None)
     return _LevelForms(level.block.name, pareto if len(objectives) > 1 else None, objectives, rows, [])
+
+
+def _names(members: list[Any]) -> list[str]:
+    """Their `name`s, which Pyomo would build from the model's root for each."""
+    stems: dict[int, str] = {}
+    names = []
+    for member in members:
+        parent = member.parent_component()
+        if parent is None or parent is member:
+            names.append(member.name)
+        else:
+            stem = stems.get(id(parent)) or stems.setdefault(id(parent), parent.name)
+            names.append(stem + index_repr(member.index()))
+    return names
 
 
 def _signed(sign: int, form: Form) -> Form:
@@ -244,8 +259,8 @@ def _compile(structure: _Structure, reader: ExpressionReader) -> Problem:
         moving_bounds=moving_bounds,
         leader=leader,
         followers=tuple(followers),
-        has_jumps=reader.has_jumps,
-        long_sums=pick(builder.long_sums, affine_mask(builder.long_sums, variables, reader.has_jumps)),
+        has_jumps=(has_jumps := reader.has_jumps),
+        long_sums=pick(builder.long_sums, affine_mask(builder.long_sums, variables, has_jumps)),
     )
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
-from pyomo.core import Suffix
+from pyomo.core import Suffix, SymbolMap
 from pyomo.opt import OptSolver, SolverStatus
 
 from .._errors import ModelError
@@ -77,7 +77,7 @@ class BilevelSolver(OptSolver):
             results = build_results(method.name, reading, run, stop, wants_duals)
         run.tell(f"{results.solver.termination_condition}: {results.solver.message}")
         if options.load_solutions and results.solver.verified:
-            _load(model, results)
+            _load(model, reading, results)
         return results
 
 
@@ -137,9 +137,14 @@ def _hearing_interrupts(clock: Clock) -> Iterator[None]:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _load(model: Any, results: Any) -> None:
-    if not hasattr(model, "solutions"):  # a block within a model
-        model = model.model()
+def _load(model: Any, reading: Reading, results: Any) -> None:
+    symbols = SymbolMap()  # spares Pyomo a search through every name in the model
+    symbols.addSymbols(zip(reading.variables, reading.problem.names))
+    if results.solution(0).constraint:
+        for level in reading.components.levels[1:]:
+            extras = [variable for _, variable in level.block._dual_links] + level.constraints
+            symbols.addSymbols((c, c.name) for c in extras if id(c) not in symbols.byObject)
+    results._smap = symbols
     status, results.solver.status = results.solver.status, SolverStatus.ok  # or Pyomo warns
-    model.solutions.load_from(results, ignore_invalid_labels=True)
+    model.model().solutions.load_from(results)
     results.solver.status = status

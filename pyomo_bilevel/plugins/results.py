@@ -119,8 +119,8 @@ def _solution(reading: Reading, run: Run, condition: str, wants_duals: bool) -> 
     lower, upper = run.reported_bounds()
     solution.gap = upper - lower if upper - lower < math.inf else None
     solution.objective[problem.leader.objective_names[0]] = {"Value": problem.reported(incumbent.objective)}
-    for variable, value in zip(problem.names, (incumbent.point + 0.0).tolist()):
-        solution.variable[variable] = {"Value": value}
+    values = (incumbent.point + 0.0).tolist()  # without negative zeros
+    solution.variable.update((name, {"Value": value}) for name, value in zip(problem.names, values))
     links = [link for level in reading.components.levels[1:] for link in level.block._dual_links]
     if wants_duals or links:
         duals = follower_duals(reading, run, incumbent.point)

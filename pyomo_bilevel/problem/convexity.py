@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from .._libraries import SX, Array, Matrix, ca, np, sparse, sparse_linalg
 from .bilevel import Problem
@@ -86,7 +86,7 @@ class Analysis:
         ]
         tape, sums, vary = self._tape
         sum_shapes = list(map(Shape, sum_ranges(sums, self._inputs, lower, upper, values), vary))
-        shapes = tape.run([box, values.tolist(), sum_shapes], combine)
+        shapes = tape.run([box, values.tolist(), sum_shapes], lru_cache(4096)(combine))  # indexed terms repeat
         return dict(zip(np.flatnonzero(~self.affine).tolist(), map(shape_of, shapes)))
 
     def first_rough(self, lower: Array, upper: Array, values: Array) -> int | None:

@@ -51,7 +51,7 @@ class Compiled:
 def _shaper(matrix: SX) -> Callable[[Array], Matrix]:
     """A function that turns the nonzeros of a symbolic matrix into a numerical one."""
     shape, pattern = matrix.shape, matrix.sparsity()
-    rows, starts = np.array(pattern.row(), dtype=int), np.array(pattern.colind(), dtype=int)
+    rows, starts = np.array(pattern.row(), np.int32), np.array(pattern.colind(), np.int32)
     if max(shape) > DENSE_SIDE and (4 * len(rows) < shape[0] * shape[1] or not len(rows)):
         return lambda data: sparse.csc_array((data.copy(), rows, starts), shape=shape)
     places = rows * shape[1] + np.repeat(np.arange(shape[1]), np.diff(starts))

@@ -46,7 +46,10 @@ def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
 
 def add_diagonal(matrix: Matrix, values: Array | float) -> Matrix:
     diagonal = np.full(matrix.shape[0], values)
-    return matrix + (np.diag(diagonal) if is_dense(matrix) else sparse.diags_array(diagonal))
+    if is_dense(matrix):
+        return matrix + np.diag(diagonal)
+    steps = np.arange(len(diagonal) + 1, dtype=np.int32)
+    return matrix + sparse.csc_array((diagonal, steps[:-1], steps), shape=matrix.shape)
 
 
 def stack(parts: Sequence[Matrix]) -> Matrix:

@@ -65,9 +65,10 @@ class Tape:
         self.outputs = [0] * outputs.numel()
         one, two = 0, 1
         holds: dict[int, int] = {}  # the step whose value each of CasADi's registers holds
-        for k in range(function.n_instructions()):
-            name, reads = names[function.instruction_id(k)], function.instruction_input(k)
-            writes = function.instruction_output(k)
+        every = range(function.n_instructions())
+        codes, inputs_of = map(function.instruction_id, every), map(function.instruction_input, every)
+        for k, code, reads, writes in zip(every, codes, inputs_of, map(function.instruction_output, every)):
+            name = names[code]
             if name == "output":
                 self.outputs[writes[1]] = holds[reads[0]]
                 continue

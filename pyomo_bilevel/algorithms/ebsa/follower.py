@@ -85,7 +85,7 @@ class BarrierFollower:
         forces = np.where(self._equality, shifted, barrier * rho / slacks)
         misfit = forces - rho * multipliers
         logs = np.log(np.where(self._equality, 1.0, slacks)).sum()
-        value = values[0] - barrier * logs + misfit @ (multipliers + misfit / (2 * rho))
+        value = values[0] - barrier * logs + (misfit * (multipliers + misfit / (2 * rho))).sum()
         return Smoothed(point, value, misfit, np.where(self._equality, 0.0, slacks), forces / rho)
 
     def _on_variables(self, bound_values: Array) -> Array:

@@ -23,7 +23,6 @@ from ..starts import from_starts
 from .directions import QuasiNewton
 from .follower import BarrierFollower, Sensitivity, Smoothed
 
-SHRINK = 0.1  # of the barrier, from one stage to the next
 LEAST_BARRIER = 1e-11
 STAGE_STEPS = 12
 BACKTRACK, DECREASE = 0.5, 1e-4  # beta and delta_0
@@ -118,7 +117,8 @@ class _Search:
         self.multipliers = updated.clip(-LARGEST_MULTIPLIER, LARGEST_MULTIPLIER)
         if residual > max(0.25 * last_residual, self.barrier, 1e-9):
             self.penalty = min(5 * self.penalty, LARGEST_PENALTY)
-        self.barrier = max(SHRINK * self.barrier, LEAST_BARRIER)
+        self._radius = max(self._radius, self.barrier**0.5)
+        self.barrier = max(self.barrier * (0.1 if self.barrier > 2e-3 else 0.01), LEAST_BARRIER)
         return residual
 
 
@@ -147,12 +147,14 @@ def descend(run: Run, start: Array) -> None:
                 break
             at, gain = moved, at.merit - moved.merit
             point = at.response.point
-            if gain <= max(1e-3 * search.barrier, 1e-13 * (1 + abs(at.merit))):
+            if gain <= max(1e-3 * search.barrier * min(stationarity, 1.0), 1e-13 * (1 + abs(at.merit))):
                 break
         residual = search.next_stage(at, residual)
         final_stages += is_final
-        if is_final and residual <= 1e-9 and first_merit - at.merit <= 1e-10 * (1 + abs(at.merit)):
-            ending = "converged" if search.stationarity(at) <= 100 * options.tol else "stalled"
+        is_stationary = search.stationarity(at) <= 10 * options.tol
+        is_at_rest = first_merit - at.merit <= 1e-8 * (1 + abs(at.merit))
+        if is_final and residual <= 1e-8 and (is_stationary or is_at_rest):
+            ending = "converged" if is_stationary else "stalled"
             break
         if abs(point).max() > 1e12:
             break
@@ -183,7 +185,7 @@ METHOD = Method(
     require_plain,
     from_starts(descend),
     (
-        tolerance(1e-7, "Largest entry of the leader's projected gradient at the end."),
+        tolerance(1e-6, "Largest entry of the leader's projected gradient at the end."),
         iteration_limit(1000, "Most steps of the leader from each start."),
         Option(
             "direction",
