@@ -7,6 +7,7 @@ from ._errors import BilevelError, ModelError, UnsupportedModelError
 from ._version import __version__
 from .modeling.blocks import LowerLevel, UpperLevel
 from .plugins import solvers as _solvers  # noqa: F401
+from .plugins import transformations as _transformations  # noqa: F401
 from .plugins.checking import respond, verify
 
 __all__ = [

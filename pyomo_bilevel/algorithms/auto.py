@@ -43,7 +43,9 @@ def describe(problem: Problem) -> str:
             return "integer"
         if structure.is_linear_program(problem, follower):
             return "linear"
-        return "not known to be convex" if structure.first_nonconvex(problem, follower) else "convex"
+        return (
+            "not known to be convex" if structure.first_nonconvex(problem, follower) else "convex"
+        )
 
     kinds = ", ".join(sorted({kind(follower) for follower in problem.followers}))
     chosen = problem.size - len(problem.leader.variables)
@@ -78,7 +80,19 @@ _KKT = _Local("kkt", kkt.METHOD, kkt.descend)
 _EBSA = _Local("ebsa", ebsa.METHOD, ebsa.descend)
 _SAL = _Local("sal", sal.METHOD, sal.descend)
 _PIECES = _Local("pieces", kkt.METHOD, _by_pieces)
-_PLAN = (_KKT, _EBSA, _PIECES, _PIECES, _KKT, _PIECES, _SAL, _PIECES, _PIECES, _EBSA, *[_PIECES] * 6)
+_PLAN = (
+    _KKT,
+    _EBSA,
+    _PIECES,
+    _PIECES,
+    _KKT,
+    _PIECES,
+    _SAL,
+    _PIECES,
+    _PIECES,
+    _EBSA,
+    *[_PIECES] * 6,
+)
 
 
 def _descend_from(run: Run, plan: Sequence[_Local], first: int, last: int) -> None:
@@ -155,8 +169,12 @@ def _try_for_a_proof(run: Run, first: int, last: int) -> None:
 
 def _require(problem: Problem, who: str) -> None:
     if structure.first_rivalry(problem):
-        require_continuous(problem, f"In a Nash game, {who}", alternative="No solver here takes both.")
-        require_one_objective(problem, f"In a Nash game, {who}", alternative="No solver here takes both.")
+        require_continuous(
+            problem, f"In a Nash game, {who}", alternative="No solver here takes both."
+        )
+        require_one_objective(
+            problem, f"In a Nash game, {who}", alternative="No solver here takes both."
+        )
     else:
         search.require(problem, who)
 
@@ -169,7 +187,12 @@ METHOD = Method(
     (
         *gaps.OPTIONS,
         iteration_limit(None, "Most nodes of a linear search, or rounds of cuts."),
-        Option("starts", None, whole(1), f"Start points; by default one, and {STARTS} if no quick proof follows."),
+        Option(
+            "starts",
+            None,
+            whole(1),
+            f"Start points; by default one, and {STARTS} if no quick proof follows.",
+        ),
         Option(
             "proof_time",
             None,

@@ -46,7 +46,9 @@ def _direction(step: str, jacobian: Matrix, residuals: Array, damping: float) ->
     if not linalg.finite(jacobian):
         raise linalg.SingularMatrixError
     if linalg.is_dense(jacobian):  # the solution of least norm, which for full rank is the only one
-        direction, _, rank, _ = dense_linalg.lstsq(jacobian, -residuals, 1e-14, check_finite=False, lapack_driver="gelsy")
+        direction, _, rank, _ = dense_linalg.lstsq(
+            jacobian, -residuals, 1e-14, check_finite=False, lapack_driver="gelsy"
+        )
         if step == "gauss_newton" and rank < jacobian.shape[1]:
             raise linalg.SingularMatrixError
         return direction
@@ -57,7 +59,9 @@ def _direction(step: str, jacobian: Matrix, residuals: Array, damping: float) ->
     return linalg.factorize(augmented)(right)[len(residuals) :]
 
 
-def _iterate(run: Run, system: _System, start: Array, penalty: float) -> tuple[Array, Ending, float]:
+def _iterate(
+    run: Run, system: _System, start: Array, penalty: float
+) -> tuple[Array, Ending, float]:
     """One run at one penalty: its last point, how it ended, and its residual."""
     problem, options = run.problem, run.options
     exact = np.concatenate([problem.values, [penalty, 0.0]])
@@ -76,14 +80,20 @@ def _iterate(run: Run, system: _System, start: Array, penalty: float) -> tuple[A
         try:
             direction = _direction(options.step, jacobian, residuals, caution * math.sqrt(norm))
         except linalg.SingularMatrixError:
-            run.note("The system's Jacobian was singular or undefined; step='levenberg_marquardt' avoids the first.")
+            run.note(
+                "The system's Jacobian was singular or undefined; step='levenberg_marquardt' avoids the first."
+            )
             return unknowns, "stalled", norm
         ceiling = norm if options.step == "levenberg_marquardt" else math.inf
         length, unknowns, residuals, norm = _advance(measure, unknowns, direction, ceiling)
         caution = max(caution / 3, 1e-4) if length == 1 else min(caution * 3, 1e3)
         run.record(unknowns, penalty=penalty, residual=norm, step=length)
         least, idle = (norm, 0) if norm < 0.99 * least else (least, idle + 1)
-        if idle >= PATIENCE or not length * abs(direction).max() > 1e-9 or abs(unknowns).max() > 1e12:
+        if (
+            idle >= PATIENCE
+            or not length * abs(direction).max() > 1e-9
+            or abs(unknowns).max() > 1e12
+        ):
             return unknowns, "converged" if norm < options.tol else "stalled", norm
         if options.smoothing == "decreasing":
             smoothing = max(smoothing ** (iteration + 1), _FIRST_SMOOTHING["off"])
@@ -91,7 +101,10 @@ def _iterate(run: Run, system: _System, start: Array, penalty: float) -> tuple[A
 
 
 def _advance(
-    measure: Callable[[Array], tuple[Array, float]], unknowns: Array, direction: Array, ceiling: float
+    measure: Callable[[Array], tuple[Array, float]],
+    unknowns: Array,
+    direction: Array,
+    ceiling: float,
 ) -> tuple[float, Array, Array, float]:
     """The full step, halved until the residual is defined and below the ceiling."""
     for halvings in range(30):
@@ -107,7 +120,9 @@ def descend(run: Run, start: Array) -> None:
     system = problem.memo("optimality system", lambda: _System(problem))
     penalties: tuple[float, ...] = PENALTIES
     if given is not None:  # it multiplies the follower's objective, in the user's units
-        penalties = (given * problem.weights(problem.leader)[0] / problem.weights(problem.followers[0])[0],)
+        penalties = (
+            given * problem.weights(problem.leader)[0] / problem.weights(problem.followers[0])[0],
+        )
     elif not any(len(problem.constraints(follower)[1]) for follower in problem.followers):
         penalties = (1.0,)  # without the follower's constraints, the system does not hold it
     ends: list[tuple[Array, Ending, float]] = []
@@ -116,12 +131,14 @@ def descend(run: Run, start: Array) -> None:
         point = problem.clip(unknowns[: problem.size])
         if not any(np.allclose(point, end[0], rtol=1e-7, atol=1e-7) for end in ends):
             ends.append((point, ending, norm))
-    # The run that solved its system best may be repaired; the others count only as they stand.
+    # The runs that solved their system best may be repaired; the others count only as they stand.
     ends.sort(key=lambda end: (max(end[2], 1e-6), problem.objective(end[0])))
-    for point, ending, _ in ends[1:]:
-        if problem.objective(point) < run.to_beat:
+    for rank, (point, ending, _) in enumerate(ends):
+        is_promising = problem.objective(point) < run.to_beat
+        if rank == 0 or (is_promising and (rank < 3 or run.found.incumbent is None)):
+            run.submit(point, ending)
+        elif is_promising:
             run.keep(run.checker.check(point), ending)
-    run.submit(*ends[0][:2])
 
 
 METHOD = Method(

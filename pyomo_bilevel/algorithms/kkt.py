@@ -24,16 +24,24 @@ def descend(run: Run, start: Array) -> None:
     problem, options = run.problem, run.options
     conditions = kkt(problem)
     write, parameter = _FORMS[options.complementarity]
-    program = problem.memo(("kkt", parameter), lambda: write(conditions, 1.0)).following(problem, start)
+    program = problem.memo(("kkt", parameter), lambda: write(conditions, 1.0)).following(
+        problem, start
+    )
     slacks = conditions.memo("slacks", lambda: Compiled(conditions.inputs, [conditions.slacks]))
     relaxation, point = options.relaxation, program.start
     solved: Solution | None = None
     ending: Ending = "iterations"
     failures = 0
     for _ in range(options.max_iter):
-        found = run.engines.local(program.setting(parameter, relaxation).at(start=point), solved, 150)
+        found = run.engines.local(
+            program.setting(parameter, relaxation).at(start=point), solved, 150
+        )
         solved = found if found.status == "optimal" else None
-        if found.point is not None and (solved is not None or not failures) and found.status != "unbounded":
+        if (
+            found.point is not None
+            and (solved is not None or not failures)
+            and found.status != "unbounded"
+        ):
             point = found.point
         products = abs(point[conditions.paired] * slacks(point, conditions.values)[0])
         largest = float(products.max(initial=0.0))
@@ -65,7 +73,9 @@ METHOD = Method(
     (
         tolerance(1e-9, "Largest product of a multiplier and its slack at the end."),
         iteration_limit(30, "Most relaxed problems to solve from each start."),
-        Option("complementarity", "relaxed", one_of(*_FORMS), "`'relaxed'` or `'fischer_burmeister'`."),
+        Option(
+            "complementarity", "relaxed", one_of(*_FORMS), "`'relaxed'` or `'fischer_burmeister'`."
+        ),
         Option("relaxation", 0.1, positive, "First limit on those products."),
     ),
 )

@@ -70,7 +70,11 @@ class Run:
 
     def add_record(self, record: Record) -> None:
         record.pop("iteration", None)
-        record = {"iteration": len(self.found.history) + 1, **record, "time": self.engines.clock.elapsed}
+        record = {
+            "iteration": len(self.found.history) + 1,
+            **record,
+            "time": self.engines.clock.elapsed,
+        }
         self.found.history.append(record)
         self.tell(record)
 
@@ -103,12 +107,16 @@ class Run:
         """Repair a point, and polish both what it became and what it was, as far as it needs."""
         point, checker, starts = verdict.point, self.checker, [verdict]
         if not verdict.ok or has_ties(checker, verdict):
-            repaired = repair(checker, snapped(self.problem, point), verdict.ok or self.to_beat < math.inf)
+            repaired = repair(
+                checker, snapped(self.problem, point), verdict.ok or self.to_beat < math.inf
+            )
             self.keep(repaired, ending, origin=point)
             if not (verdict.ok and repaired.objective >= verdict.objective - 1e-7):
                 is_near = verdict.ok or np.allclose(point, repaired.point, rtol=1e-3, atol=1e-3)
                 starts = [repaired] if is_near else [repaired, verdict]
-        if can_polish(self.problem) and not (verdict.ok and starts[0] is verdict and ending == "converged"):
+        if can_polish(self.problem) and not (
+            verdict.ok and starts[0] is verdict and ending == "converged"
+        ):
             for start in starts:
                 for polished in polish(checker, start, self.to_beat):
                     self.keep(polished, ending, origin=point)
@@ -123,7 +131,13 @@ class Run:
             self.keep(repair(self.checker, point, is_quick=self.best < math.inf))
         return verdict
 
-    def keep(self, verdict: Verdict, ending: Ending = "stalled", origin: Array = None, prefer: bool = False) -> None:
+    def keep(
+        self,
+        verdict: Verdict,
+        ending: Ending = "stalled",
+        origin: Array = None,
+        prefer: bool = False,
+    ) -> None:
         """Take a verdict's point if it is verified and better, or with `prefer` about as good.
 
         `origin` marks it as repaired from that point.
@@ -150,7 +164,11 @@ class Run:
         """Take over what a separate attempt on the same problem found, apart from its history."""
         found = self.found
         if other.incumbent is not None and self._improves(other.incumbent.objective, 1e-7):
-            found.incumbent, found.ending, found.repaired = other.incumbent, other.ending, other.repaired
+            found.incumbent, found.ending, found.repaired = (
+                other.incumbent,
+                other.ending,
+                other.repaired,
+            )
         elif found.incumbent is None:
             found.objection, found.ending = other.objection or found.objection, other.ending
         for note in other.notes:

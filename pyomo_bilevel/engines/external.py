@@ -102,7 +102,9 @@ def _run(option: str, solver: Any, model: Any, start: Array, clock: Clock) -> So
     results.solver.status = SolverStatus.ok
     with _without_warnings():
         model.solutions.load_from(results)
-    point = np.array([s if v.value is None else v.value for v, s in zip(model.z.values(), start)], float)
+    point = np.array(
+        [s if v.value is None else v.value for v, s in zip(model.z.values(), start)], float
+    )
     multipliers = np.zeros(len(model.rows.index_set()))
     for k, row in model.rows.items():
         multipliers[k] = -model.dual.get(row, 0.0)
@@ -117,7 +119,9 @@ def solve_nonlinear(solver: Any, program: Program, clock: Clock) -> Solution:
     for position, variable in model.z.items():
         set_numbers(variable, program, position)
     functions = column([program.objective, program.rows])
-    objective, *rows = expressions(program, functions, list(model.z.values()), program.values.tolist())
+    objective, *rows = expressions(
+        program, functions, list(model.z.values()), program.values.tolist()
+    )
     model.objective = pyo.Objective(expr=objective)
     model.rows = pyo.Constraint(range(len(rows)))
     for k, (row, is_equality) in enumerate(zip(rows, program.equality)):
@@ -152,7 +156,9 @@ class ExternalProgram(LinearProgram):
             return Solution("infeasible")
         rows = len(self.row_lower)
         ray_lows, ray_highs = (np.where(np.isfinite(b), 0.0, b) for b in (lows, highs))
-        ray_lows[rows:], ray_highs[rows:] = (np.clip(b[rows:], -1, 1) for b in (ray_lows, ray_highs))
+        ray_lows[rows:], ray_highs[rows:] = (
+            np.clip(b[rows:], -1, 1) for b in (ray_lows, ray_highs)
+        )
         ray = self._attempt(cost, ray_lows, ray_highs)
         if ray.status == "optimal" and cost @ ray.point < -1e-9:
             return Solution("unbounded", ordinary.point, -math.inf)
@@ -174,11 +180,15 @@ class ExternalProgram(LinearProgram):
             if bounds[k] != (None, None):
                 part = slice(matrix.indptr[k], matrix.indptr[k + 1])
                 terms = zip(matrix.data[part].tolist(), matrix.indices[part].tolist())
-                body = sum(c * model.z[j] for c, j in terms) + model.excess[k, 1] - model.excess[k, -1]
+                body = (
+                    sum(c * model.z[j] for c, j in terms) + model.excess[k, 1] - model.excess[k, -1]
+                )
                 low, high = bounds[k]
                 model.rows[k] = body == low if low == high else (low, body, high)
         model.anchor = pyo.Constraint(expr=model.excess[rows, 1] >= 0)  # some solvers need a row
         terms = zip(cost.tolist(), model.z.values())
-        model.objective = pyo.Objective(expr=sum(c * v for c, v in terms) + sum(model.excess.values()))
+        model.objective = pyo.Objective(
+            expr=sum(c * v for c, v in terms) + sum(model.excess.values())
+        )
         found = _run("lp_solver", self._solver, model, np.clip(0.0, lows, highs)[rows:], self.clock)
         return found._replace(objective=sum(v.value or 0.0 for v in model.excess.values()))

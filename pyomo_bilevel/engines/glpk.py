@@ -48,7 +48,11 @@ class GlpkProgram(LinearProgram):
 
     def basis(self) -> bytes:
         if self._basis is None:
-            lp, rows, columns = repeat(self._lp), range(1, self._rows + 1), range(1, len(self._cost) + 1)
+            lp, rows, columns = (
+                repeat(self._lp),
+                range(1, self._rows + 1),
+                range(1, len(self._cost) + 1),
+            )
             self._basis = bytes(map(glpk_calls.glp_get_row_stat, lp, rows)) + bytes(
                 map(glpk_calls.glp_get_col_stat, lp, columns)
             )
@@ -93,16 +97,26 @@ class GlpkProgram(LinearProgram):
         if len(moved):
             low, high = lows[moved], highs[moved]
             kinds = _kinds()[(low > -HUGE) + 2 * (high < HUGE) + (low == high)]
-            self._each(glpk_calls.glp_set_row_bnds, glpk_calls.glp_set_col_bnds, moved, kinds, low, high)
+            self._each(
+                glpk_calls.glp_set_row_bnds, glpk_calls.glp_set_col_bnds, moved, kinds, low, high
+            )
         if self._next_basis is not None:  # after the bounds, whose change can move a status
             wanted = np.frombuffer(self._next_basis, np.uint8)
-            differs = np.full(len(wanted), True) if self._basis is None else wanted != np.frombuffer(self._basis, np.uint8)
+            differs = (
+                np.full(len(wanted), True)
+                if self._basis is None
+                else wanted != np.frombuffer(self._basis, np.uint8)
+            )
             differs[moved] = True
             where = differs.nonzero()[0]
-            self._each(glpk_calls.glp_set_row_stat, glpk_calls.glp_set_col_stat, where, wanted[where])
+            self._each(
+                glpk_calls.glp_set_row_stat, glpk_calls.glp_set_col_stat, where, wanted[where]
+            )
         changed = (cost != self._cost).nonzero()[0]
         if len(changed):
-            self._each(None, glpk_calls.glp_set_obj_coef, changed + self._rows, cost[changed].astype(float))
+            self._each(
+                None, glpk_calls.glp_set_obj_coef, changed + self._rows, cost[changed].astype(float)
+            )
         self._cost, self._lows, self._highs = cost.copy(), lows, highs
         self._basis = self._next_basis = None
         return not len(changed)
@@ -110,7 +124,10 @@ class GlpkProgram(LinearProgram):
     def _each(self, for_row: Any, for_column: Any, positions: Array, *arguments: Array) -> None:
         """Call a setter at each of some sorted positions, which count the rows, then the columns."""
         split, lists = int(positions.searchsorted(self._rows)), [a.tolist() for a in arguments]
-        rows, columns = (positions[:split] + 1).tolist(), (positions[split:] + 1 - self._rows).tolist()
+        rows, columns = (
+            (positions[:split] + 1).tolist(),
+            (positions[split:] + 1 - self._rows).tolist(),
+        )
         deque(map(for_row, repeat(self._lp), rows, *lists), 0)
         deque(map(for_column, repeat(self._lp), columns, *(values[split:] for values in lists)), 0)
 

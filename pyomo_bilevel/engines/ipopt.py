@@ -105,7 +105,9 @@ def _build(program: Program, is_warm: bool, iterations: int) -> tuple[Any, Any]:
         watcher = options["iteration_callback"] = _watcher_class()()
         if (jacobian := symbolic_jacobian(program.rows, program.variables)) is not None:
             names = ["x", "p"], ["g", "jac_g_x"]
-            options["jac_g"] = ca.Function("nlp_jac_g", program.inputs, [program.rows, jacobian], *names)
+            options["jac_g"] = ca.Function(
+                "nlp_jac_g", program.inputs, [program.rows, jacobian], *names
+            )
     nlp = {"x": program.variables, "p": program.parameters, **functions}
     return ca.nlpsol("ipopt", "ipopt", nlp, options), watcher
 

@@ -29,7 +29,10 @@ class LinearProgram(ABC):
     ) -> None:
         rows, columns = matrix.shape
         self.matrix, self.clock = matrix, clock
-        self.row_lower, self.row_upper = np.full(rows, row_lower, float), np.full(rows, row_upper, float)
+        self.row_lower, self.row_upper = (
+            np.full(rows, row_lower, float),
+            np.full(rows, row_upper, float),
+        )
         self.lower, self.upper = np.full(columns, lower, float), np.full(columns, upper, float)
         self._checked: Matrix = None
 

@@ -118,7 +118,9 @@ def _load(model: Any, program: Program, clock: Clock, translator: Translator) ->
             lb=low if low > -math.inf else None,
             ub=high if high < math.inf else None,
         )
-        for low, high, integer in zip(program.lower.tolist(), program.upper.tolist(), program.integer)
+        for low, high, integer in zip(
+            program.lower.tolist(), program.upper.tolist(), program.integer
+        )
     ]
     objective, *functions = _functions(translator, program, variables, clock.check)
     if isinstance(objective, scip.scip.GenExpr):
@@ -135,7 +137,9 @@ def _load(model: Any, program: Program, clock: Clock, translator: Translator) ->
     return variables
 
 
-def _functions(translator: Translator, program: Program, variables: list[Any], check: Callable[[], None]) -> list[Any]:
+def _functions(
+    translator: Translator, program: Program, variables: list[Any], check: Callable[[], None]
+) -> list[Any]:
     split: _Split = program.memo("scip", lambda: _Split(program))
     origin = np.zeros(program.size)
     matrix = sparse.csr_array(split.matrix(origin, program.values))
@@ -145,13 +149,20 @@ def _functions(translator: Translator, program: Program, variables: list[Any], c
     terms = [scip.scip.Term(variable) for variable in variables]
     indices, data, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
     affine = (
-        scip.Expr({terms[k]: c for k, c in zip(indices[a:b], data[a:b])} | {scip.scip.Term(): offset})
+        scip.Expr(
+            {terms[k]: c for k, c in zip(indices[a:b], data[a:b])} | {scip.scip.Term(): offset}
+        )
         for a, b, offset in zip(ends, ends[1:], offsets.tolist())
     )
     check()
-    leaves = [translator.leaf(v)._replace(range=r) for v, r in zip(variables, zip(program.lower.tolist(), program.upper.tolist()))]
+    leaves = [
+        translator.leaf(v)._replace(range=r)
+        for v, r in zip(variables, zip(program.lower.tolist(), program.upper.tolist()))
+    ]
     outputs = split.tape.run([leaves, program.values.tolist()], translator.apply)
-    curved = (scip.Expr() + e if type(e) is float else e for e in map(translator.expression, outputs))
+    curved = (
+        scip.Expr() + e if type(e) is float else e for e in map(translator.expression, outputs)
+    )
     check()
     return [next(affine if is_affine else curved) for is_affine in split.affine]
 

@@ -56,7 +56,9 @@ class Translator:
         result = self._apply(operation, *arguments)
         if not isinstance(result, _Term):
             return result
-        return result._replace(range=enclose(operation, *(getattr(a, "range", a) for a in arguments)))
+        return result._replace(
+            range=enclose(operation, *(getattr(a, "range", a) for a in arguments))
+        )
 
     def _apply(self, operation: str, a: Any, b: Any = None) -> _Term | float:
         if operation == "sub":
@@ -80,11 +82,16 @@ class Translator:
         if operation == "pow" and isinstance(a, _Term) and a.count > 1 and id(a) not in self._named:
             # SCIP would multiply the power of a sum out, and lose its sign and its convexity.
             ends = (end if abs(end) < 1e9 else None for end in a.range)
-            self._named[id(a)] = a, self.leaf(self._solving(lambda v: v - self.expression(a), *ends))
+            self._named[id(a)] = (
+                a,
+                self.leaf(self._solving(lambda v: v - self.expression(a), *ends)),
+            )
         a, b = (self._named.get(id(term), (None, term))[1] for term in (a, b))
         terms = [term for term in (a, b) if isinstance(term, _Term)]
         depth, size = 2 + max(t.depth for t in terms), 1 + sum(t.size for t in terms)
-        result = self._curved(operation, *(self._general(term) for term in (a, b) if term is not None))
+        result = self._curved(
+            operation, *(self._general(term) for term in (a, b) if term is not None)
+        )
         if depth > DEEPEST or size > LARGEST:
             return self.leaf(self._solving(lambda variable: variable - result))
         return self.leaf(result, depth, size)

@@ -27,7 +27,10 @@ def solve(program: Program, clock: Clock, iterations: int) -> Solution:
         functions = column([program.objective, program.rows])
         return Compiled(program.inputs, [functions], [ca.jacobian(functions, program.variables)])
 
-    function, point = program.memo("slsqp", build), np.clip(program.start, program.lower, program.upper)
+    function, point = (
+        program.memo("slsqp", build),
+        np.clip(program.start, program.lower, program.upper),
+    )
     free = np.flatnonzero(program.lower < program.upper)
     known: dict[bytes, tuple[Array, Array]] = {}
     resting = 0

@@ -20,16 +20,22 @@ class Engines:
         self._nlp = None if nlp_solver is None else external.resolve("nlp_solver", nlp_solver)
         self._lp = None if lp_solver is None else external.resolve("lp_solver", lp_solver)
 
-    def local(self, program: Program, warm: Solution | None = None, iterations: int = 300) -> Solution:
+    def local(
+        self, program: Program, warm: Solution | None = None, iterations: int = 300
+    ) -> Solution:
         """A local solve of a program without pairs; integrality is ignored."""
         self.clock.check()
         if (program.lower > program.upper).any():
             return Solution("infeasible")
         if self._nlp is not None:
-            return external.solve_nonlinear(self._nlp, program.at(integer=program.integer & False), self.clock)
+            return external.solve_nonlinear(
+                self._nlp, program.at(integer=program.integer & False), self.clock
+            )
         if not program.long_sums.numel():
             return ipopt.solve(program, self.clock, warm, iterations)
-        sparser = lifted_like(program.memo("sparser", lambda: lifted(program, kinks=False)), program)
+        sparser = lifted_like(
+            program.memo("sparser", lambda: lifted(program, kinks=False)), program
+        )
         return restricted(ipopt.solve(sparser, self.clock, None, iterations), program)
 
     def nearby(self, program: Program, iterations: int) -> Solution:

@@ -91,7 +91,10 @@ def collect(model: Any) -> Components:
                 for data in component.values():
                     if not (data.active or id(data) in retired):
                         continue
-                    if data.parent_component() is component or id(data.parent_block()) not in visited:
+                    if (
+                        data.parent_component() is component
+                        or id(data.parent_block()) not in visited
+                    ):
                         kept.append(data)
             elif component.ctype is not Block:
                 _refuse_unread(component)

@@ -143,7 +143,9 @@ class ExpressionReader:
             return reduce(partial(graph.apply, kind), arguments)
         if kind == "branch":
             return self._branch(*arguments)
-        return arguments[0] if node.is_named_expression_type() else self._comparison(node, arguments)
+        return (
+            arguments[0] if node.is_named_expression_type() else self._comparison(node, arguments)
+        )
 
     def _term(self, node: Any) -> tuple[float, Form]:
         if _is_simple_term(node):
@@ -180,7 +182,9 @@ class ExpressionReader:
             return then if condition.constant else otherwise
         test = graph.atoms[graph.sealed(condition)]
         if test[0] in ("le", "lt"):
-            margin = graph.combination([(1.0, graph.opened(test[2])), (-1.0, graph.opened(test[1]))])
+            margin = graph.combination(
+                [(1.0, graph.opened(test[2])), (-1.0, graph.opened(test[1]))]
+            )
             gain = graph.combination([(1.0, then), (-1.0, otherwise)])
             if margin.terms and margin.terms.keys() == gain.terms.keys():
                 ratio = next(gain.terms[atom] / c for atom, c in margin.terms.items())
@@ -216,13 +220,17 @@ class ExpressionReader:
         for position, (kind, *arguments) in enumerate(atoms[first:], first):
             if kind in ("variable", "parameter"):
                 continue
-            parts: list[Any] = [known(a) for a in ([t for t, _ in arguments[1]] if kind == "sum" else arguments)]
+            parts: list[Any] = [
+                known(a) for a in ([t for t, _ in arguments[1]] if kind == "sum" else arguments)
+            ]
             if kind == "div" and parts[1] is not None:
                 reciprocals.append(fold("div", 1.0, parts[1]))
             if None in parts:
                 continue
             if kind == "sum":
-                folded[position] = arguments[0] + sum(c * v for (_, c), v in zip(arguments[1], parts))
+                folded[position] = arguments[0] + sum(
+                    c * v for (_, c), v in zip(arguments[1], parts)
+                )
             else:
                 folded[position] = fold(kind, *parts)
         return [*folded.values(), *reciprocals]

@@ -122,8 +122,12 @@ class Builder:
             else:
                 built = symbolic(kind, *(self._built[atom] for atom in arguments))
             self._built.append(built)
-        sizes = {k: len(a[2]) for k, a in enumerate(graph.atoms) if a[0] == "sum" and len(a[2]) > LONG}
-        self.long_sums = column(self._built[k] for k in (sizes if sum(sizes.values()) > MANY_TERMS else ()))
+        sizes = {
+            k: len(a[2]) for k, a in enumerate(graph.atoms) if a[0] == "sum" and len(a[2]) > LONG
+        }
+        self.long_sums = column(
+            self._built[k] for k in (sizes if sum(sizes.values()) > MANY_TERMS else ())
+        )
 
     def _sum(self, constant: float, terms: Sequence[tuple[int, float]]) -> SX:
         if len(terms) > LONG:

@@ -113,7 +113,9 @@ def _read_level(reader: ExpressionReader, level: LevelComponents) -> _LevelForms
     objectives, rows = [], []
     for objective in level.objectives:
         sense = int(objective.sense)
-        objectives.append((objective.name, sense, _signed(sense, reader.read(objective.expr, objective))))
+        objectives.append(
+            (objective.name, sense, _signed(sense, reader.read(objective.expr, objective)))
+        )
     for constraint, name in zip(level.constraints, _names(level.constraints)):
         lower, body, upper = constraint.to_bounded_expression()
         sides = {"lower": _bound(reader, constraint, lower, -1)[0]}
@@ -130,7 +132,9 @@ def _read_level(reader: ExpressionReader, level: LevelComponents) -> _LevelForms
                 )
                 rows.append((Label(name, side), _signed(-1 if side == "lower" else 1, row)))
     pareto = getattr(level.block.parent_component(), "_pareto", None)
-    return _LevelForms(level.block.name, pareto if len(objectives) > 1 else None, objectives, rows, [])
+    return _LevelForms(
+        level.block.name, pareto if len(objectives) > 1 else None, objectives, rows, []
+    )
 
 
 def _names(members: list[Any]) -> list[str]:
@@ -151,7 +155,9 @@ def _signed(sign: int, form: Form) -> Form:
     return form if sign > 0 else Form(-form.constant, {a: -c for a, c in form.terms.items()})
 
 
-def _bound(reader: ExpressionReader, owner: Any, bound: Any, side: int) -> tuple[Form | None, float]:
+def _bound(
+    reader: ExpressionReader, owner: Any, bound: Any, side: int
+) -> tuple[Form | None, float]:
     """A lower (-1) or upper (1) bound as a form, None when there is none, and as a number."""
     if bound is None:
         return None, side * math.inf
@@ -286,7 +292,8 @@ def _hand_over_rows(follower: Level, leader: Level, own: Any) -> tuple[Level, Le
         leader,
         rows=column([leader.rows, pick(follower.rows, ~kept)]),
         equality=np.concatenate([leader.equality, follower.equality[~kept]]),
-        labels=leader.labels + tuple(label for label, keep in zip(follower.labels, kept) if not keep),
+        labels=leader.labels
+        + tuple(label for label, keep in zip(follower.labels, kept) if not keep),
     )
 
 

@@ -89,7 +89,9 @@ class BlockWriter:
         self.parameters = [*parameters, *[None] * (len(program.values) - len(parameters))]
         for name, labels, positions in self._merged("parameters"):
             values = dict(zip(labels, program.values[positions].tolist()))
-            component = self.add(name, pyo.Param, labels, initialize=values, mutable=True, within=pyo.Reals)
+            component = self.add(
+                name, pyo.Param, labels, initialize=values, mutable=True, within=pyo.Reals
+            )
             for label, position in zip(labels, positions):
                 self.parameters[position] = component[label]
         for name, labels, positions in self._merged("variables"):

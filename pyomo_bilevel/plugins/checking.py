@@ -46,7 +46,9 @@ class Verification:
             )
         text = f"Not verified: {'; '.join(self._objections)}."
         if self.better_response:
-            shown = [f"{v.name} = {value:.6g}" for v, value in list(self.better_response.items())[:5]]
+            shown = [
+                f"{v.name} = {value:.6g}" for v, value in list(self.better_response.items())[:5]
+            ]
             more = ", ..." if len(self.better_response) > 5 else ""
             text += f" A better response is {', '.join(shown)}{more}."
         return text
@@ -76,7 +78,9 @@ def verify(model: Any) -> Verification:
     """Check the values now in a model, transformed or not, by solving each follower again."""
     with np.errstate(all="ignore"):
         reading = read(model)
-        return _verification(reading, _checker(reading).check(reading.current_point(), thorough=True))
+        return _verification(
+            reading, _checker(reading).check(reading.current_point(), thorough=True)
+        )
 
 
 def responses(reading: Reading, point: Array) -> Verdict:
@@ -85,11 +89,9 @@ def responses(reading: Reading, point: Array) -> Verdict:
     leaders = np.setdiff1d(problem.leader.variables, structure.dual_variables(problem))
     lower, upper, start = problem.lower.copy(), problem.upper.copy(), problem.start.copy()
     lower[leaders] = upper[leaders] = start[leaders] = point[leaders]
-    integer = problem.integer.copy()
-    integer[leaders] = False
-    checker = _checker(reading)
-    checker.problem = replace(checker.problem, lower=lower, upper=upper, integer=integer)
-    return repair(checker, start)
+    integer = problem.integer & ~np.isin(np.arange(problem.size), leaders)
+    held = replace(scaled(replace(problem, start=start)), lower=lower, upper=upper, integer=integer)
+    return repair(Checker(held, Engines(Clock()), seed=0), start)
 
 
 def respond(model: Any) -> Verification:
@@ -101,9 +103,14 @@ def respond(model: Any) -> Verification:
     with np.errstate(all="ignore"):
         reading = read(model)
         problem, point = reading.problem, reading.current_point()
-        chosen = [*structure.dual_variables(problem), *(k for f in problem.followers for k in f.variables)]
+        chosen = [
+            *structure.dual_variables(problem),
+            *(k for f in problem.followers for k in f.variables),
+        ]
         for k in np.setdiff1d(np.flatnonzero(np.isnan(point)), chosen)[:1]:
-            raise ModelError(f"The leader's variable '{problem.names[k]}' has no value. Give it one.")
+            raise ModelError(
+                f"The leader's variable '{problem.names[k]}' has no value. Give it one."
+            )
         point = responses(reading, point).point
         objections = _checker(reading).check_followers(point)
     if objections:

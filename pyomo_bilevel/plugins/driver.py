@@ -49,7 +49,11 @@ class BilevelSolver(OptSolver):
         given: dict[str, Any] = {}
         for extra in (keywords.pop("options_string", None), keywords.pop("options", None)):
             given |= self._options_string_to_dict(extra) if isinstance(extra, str) else extra or {}
-        return given | {k: v for k, v in keywords.items() if k not in _FILE_KEYWORDS and (v is not None or k != "timelimit")}
+        return given | {
+            k: v
+            for k, v in keywords.items()
+            if k not in _FILE_KEYWORDS and (v is not None or k != "timelimit")
+        }
 
     def _get_version(self) -> tuple[int, ...]:
         return (*map(int, __version__.split(".")), 0)
@@ -57,7 +61,9 @@ class BilevelSolver(OptSolver):
     def solve(self, model: Any, **keywords: Any) -> Any:
         """Solve a bilevel model and return a SolverResults. Keywords are options."""
         method = self._method
-        options = validated(method.name, self._declared(), {**self.options, **self._gathered(keywords)})
+        options = validated(
+            method.name, self._declared(), {**self.options, **self._gathered(keywords)}
+        )
         clock = Clock(options.timelimit)
         engines = Engines(clock, options.nlp_solver, options.lp_solver)
         with np.errstate(all="ignore"):

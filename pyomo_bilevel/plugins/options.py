@@ -31,7 +31,9 @@ COMMON = (
     Option("polish", True, boolean, "Repair and polish a last point that is not a sound answer."),
     Option("starts", 1, whole(1), "Start points for a local method; the first is the model's."),
     Option("seed", 0, whole(0), "Seed for all sampling."),
-    Option("executor", None, _executor, "A `concurrent.futures.Executor` to spread the starts over."),
+    Option(
+        "executor", None, _executor, "A `concurrent.futures.Executor` to spread the starts over."
+    ),
     Option("nlp_solver", None, _pyomo_solver, "A Pyomo solver, or its name, in place of Ipopt."),
     Option("lp_solver", None, _pyomo_solver, "A Pyomo solver, or its name, in place of GLPK."),
 )
@@ -49,5 +51,7 @@ def validated(who: str, options: tuple[Option, ...], given: Mapping[str, Any]) -
         try:
             values[name] = known[name].default if value is None else known[name].validate(value)
         except (ValueError, TypeError) as error:
-            raise ValueError(f"Bad value {value!r} for the option '{name}' of {who}: {error}.") from None
+            raise ValueError(
+                f"Bad value {value!r} for the option '{name}' of {who}: {error}."
+            ) from None
     return SimpleNamespace(**values)

@@ -57,7 +57,10 @@ def termination(run: Run, stop: str | None) -> tuple[str, str]:
     if found.incumbent is None:
         why = f" At the last point tried, {found.objection}." if found.objection else ""
         advice = "Try other start values, more starts, or the solver bilevel_global."
-        return stop or "noSolution", f"{_STOPS.get(stop or '', '')} No verified point was found.{why} {advice}".strip()
+        return (
+            stop or "noSolution",
+            f"{_STOPS.get(stop or '', '')} No verified point was found.{why} {advice}".strip(),
+        )
     verified = f"The point is verified, as {_CHECKS[found.incumbent.certainty]}."
     if found.repaired:
         verified += " It comes from repairing and polishing the method's last point."
@@ -70,7 +73,9 @@ def termination(run: Run, stop: str | None) -> tuple[str, str]:
     return "feasible", f"Neither optimality nor stationarity was shown. {verified}"
 
 
-def build_results(name: str, reading: Reading, run: Run, stop: str | None, wants_duals: bool) -> Any:
+def build_results(
+    name: str, reading: Reading, run: Run, stop: str | None, wants_duals: bool
+) -> Any:
     problem, found = run.problem, run.found
     if found.incumbent is not None and (found.proof == "infeasible" or run.is_contradicted):
         found.bound, found.proof = -math.inf, None
@@ -84,7 +89,13 @@ def build_results(name: str, reading: Reading, run: Run, stop: str | None, wants
     solver.termination_condition = TerminationCondition[condition]
     is_answer = condition in ("optimal", "locallyOptimal", "feasible")
     is_aborted = condition in _STOPS and found.incumbent is not None
-    solver.status = SolverStatus.ok if is_answer else SolverStatus.aborted if is_aborted else SolverStatus.warning
+    solver.status = (
+        SolverStatus.ok
+        if is_answer
+        else SolverStatus.aborted
+        if is_aborted
+        else SolverStatus.warning
+    )
     solver.message = solver.termination_message = " ".join([message, *found.notes])
     solver.verified = found.incumbent is not None
     solver.repaired = solver.verified and found.repaired
@@ -103,7 +114,9 @@ def build_results(name: str, reading: Reading, run: Run, stop: str | None, wants
     summary.sense = minimize if problem.leader.senses[0] > 0 else maximize
     summary.lower_bound, summary.upper_bound = run.reported_bounds()
     summary.number_of_variables = problem.size
-    summary.number_of_constraints = sum(len(level.constraints) for level in reading.components.levels)
+    summary.number_of_constraints = sum(
+        len(level.constraints) for level in reading.components.levels
+    )
     summary.number_of_objectives = sum(len(level.senses) for level in problem.levels)
     if found.incumbent is not None:
         results.solution.insert(_solution(reading, run, condition, wants_duals))
@@ -118,7 +131,9 @@ def _solution(reading: Reading, run: Run, condition: str, wants_duals: bool) -> 
     solution.status = SolutionStatus.optimal if condition == "optimal" else SolutionStatus.feasible
     lower, upper = run.reported_bounds()
     solution.gap = upper - lower if upper - lower < math.inf else None
-    solution.objective[problem.leader.objective_names[0]] = {"Value": problem.reported(incumbent.objective)}
+    solution.objective[problem.leader.objective_names[0]] = {
+        "Value": problem.reported(incumbent.objective)
+    }
     values = (incumbent.point + 0.0).tolist()  # without negative zeros
     solution.variable.update((name, {"Value": value}) for name, value in zip(problem.names, values))
     links = [link for level in reading.components.levels[1:] for link in level.block._dual_links]
@@ -148,6 +163,8 @@ def follower_duals(reading: Reading, run: Run, point: Array) -> dict[str, float]
             continue
         weights = problem.weights(follower)
         duals |= {constraint.name: 0.0 for constraint in levels[follower.name].constraints}
-        for label, price in zip(follower.labels, np.asarray(prices * weights[1:] / weights[0]).tolist()):
+        for label, price in zip(
+            follower.labels, np.asarray(prices * weights[1:] / weights[0]).tolist()
+        ):
             duals[label.name] += dual_sign(follower, label) * price
     return duals

@@ -6,8 +6,8 @@ from pyomo.opt import SolverFactory
 
 from ..algorithms import auto, gn, kkt
 from ..algorithms.ebsa import method as ebsa
-from ..algorithms.sal import method as sal
 from ..algorithms.pbb import method as pbb
+from ..algorithms.sal import method as sal
 from ..algorithms.sbp import method as sbp
 from ..algorithms.search import method as search
 from .driver import BilevelSolver

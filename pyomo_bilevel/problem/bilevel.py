@@ -56,7 +56,11 @@ class Level:
 
     def function_name(self, position: int) -> str:
         count = len(self.senses)
-        return self.objective_names[position] if position < count else self.labels[position - count].name
+        return (
+            self.objective_names[position]
+            if position < count
+            else self.labels[position - count].name
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +147,8 @@ class Problem:
         for side, bounds, sign in (("lower", self.lower, -1), ("upper", self.upper, 1)):
             bounded = variables[np.isfinite(bounds[variables])]
             limits = constants(bounds[bounded])
-            for k, variable in enumerate(bounded.tolist()):
-                labels.append(Label(self.names[variable], side))
+            labels += [Label(self.names[variable], side) for variable in bounded.tolist()]
+            for k, variable in enumerate(bounded.tolist() if self.moving_bounds else ()):
                 if (variable, side) in self.moving_bounds:
                     limits[k] = self.moving_bounds[variable, side]
             symbols = pick(self.variables, bounded)

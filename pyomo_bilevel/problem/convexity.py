@@ -44,7 +44,9 @@ def depends_mask(expressions: SX, variables: SX) -> Array:
     return np.array(ca.which_depends(expressions, variables, 1, True), dtype=bool)
 
 
-def sum_ranges(sums: SX, inputs: list[SX], lower: Array, upper: Array, values: Array) -> list[tuple[float, float]]:
+def sum_ranges(
+    sums: SX, inputs: list[SX], lower: Array, upper: Array, values: Array
+) -> list[tuple[float, float]]:
     """The range of each of some affine expressions over a box."""
     if not sums.numel():
         return []
@@ -55,7 +57,9 @@ def sum_ranges(sums: SX, inputs: list[SX], lower: Array, upper: Array, values: A
     matrix.eliminate_zeros()
     ends = np.sort([matrix.data * lower[matrix.col], matrix.data * upper[matrix.col]], axis=0)
     (offsets,) = Compiled(inputs, [sums])(origin, values)
-    return list(zip(*((offsets + np.bincount(matrix.row, end, len(offsets))).tolist() for end in ends)))
+    return list(
+        zip(*((offsets + np.bincount(matrix.row, end, len(offsets))).tolist() for end in ends))
+    )
 
 
 class Analysis:
@@ -63,7 +67,11 @@ class Analysis:
 
     def __init__(self, expressions: SX, problem: Problem, chosen: Array) -> None:
         self._expressions, self._inputs, self._chosen = expressions, problem.inputs, chosen
-        self._long_sums, variables, has_jumps = problem.long_sums, problem.variables, problem.has_jumps
+        self._long_sums, variables, has_jumps = (
+            problem.long_sums,
+            problem.variables,
+            problem.has_jumps,
+        )
         self._own = pick(variables, chosen)
         self.affine = affine_mask(expressions, self._own, has_jumps)
         self._hessians: dict[int, _Hessian] = {}
@@ -86,7 +94,9 @@ class Analysis:
         ]
         tape, sums, vary = self._tape
         sum_shapes = list(map(Shape, sum_ranges(sums, self._inputs, lower, upper, values), vary))
-        shapes = tape.run([box, values.tolist(), sum_shapes], lru_cache(4096)(combine))  # indexed terms repeat
+        shapes = tape.run(
+            [box, values.tolist(), sum_shapes], lru_cache(4096)(combine)
+        )  # indexed terms repeat
         return dict(zip(np.flatnonzero(~self.affine).tolist(), map(shape_of, shapes)))
 
     def first_rough(self, lower: Array, upper: Array, values: Array) -> int | None:

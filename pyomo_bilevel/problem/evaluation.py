@@ -41,7 +41,7 @@ class Compiled:
             self._buffer.set_res(position, memoryview(array.reshape(-1)))
         self._shapers = [np.ndarray.copy] * len(vectors) + [_shaper(m) for m in matrices]
 
-    def __call__(self, *arguments: Array) -> list[Array]:
+    def __call__(self, *arguments: Array | float) -> list[Array]:
         for array, argument in zip(self._inputs, arguments):
             array[...] = argument
         self._run()
@@ -76,14 +76,18 @@ def symbolic_jacobian(expressions: SX, variables: SX) -> SX | None:
     if min(np.diff(pattern.colind()).max(), lengths.max()) * nodes <= SYMBOLIC_WORK:
         return ca.jacobian(expressions, variables)
     long, short = np.flatnonzero(lengths > 20), np.flatnonzero(lengths <= 20)
-    if ca.n_nodes(expressions[int(long[len(long) // 2])]) * len(long) > max(SYMBOLIC_WORK, 5 * nodes):
+    if ca.n_nodes(expressions[int(long[len(long) // 2])]) * len(long) > max(
+        SYMBOLIC_WORK, 5 * nodes
+    ):
         return None if variables.numel() <= 3000 else ca.jacobian(expressions, variables)
     rows = [ca.jacobian(expressions[k], variables) for k in long.tolist()]
     stacked = ca.vcat([*rows, ca.jacobian(pick(expressions, short), variables)])
     return stacked[np.argsort(np.concatenate([long, short])).tolist(), :]
 
 
-def compiled_jacobian(inputs: Sequence[SX], expressions: SX, variables: SX) -> Callable[..., Matrix]:
+def compiled_jacobian(
+    inputs: Sequence[SX], expressions: SX, variables: SX
+) -> Callable[..., Matrix]:
     """The Jacobian as a function of the inputs; column by column if it is too large to build."""
     if (jacobian := symbolic_jacobian(expressions, variables)) is not None:
         whole = Compiled(inputs, matrices=[jacobian])

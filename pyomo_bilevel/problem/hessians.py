@@ -25,20 +25,27 @@ def mixed_hessian(problem: Problem, follower: Level, own: Array) -> Callable[...
         prices = ca.SX.sym("multiplier", len(follower.equality))
         if problem.long_sums.numel() and problem.size <= CHAINED_SIZE:
             return _through_long_sums(problem, follower, own, prices)
-        slope = gradient(follower.objectives + inner(prices, follower.rows), pick(problem.variables, own))
+        slope = gradient(
+            follower.objectives + inner(prices, follower.rows), pick(problem.variables, own)
+        )
         return compiled_jacobian([*problem.inputs, prices], slope, problem.variables)
 
     return problem.memo(("mixed hessian", follower), build)
 
 
-def _through_long_sums(problem: Problem, follower: Level, own: Array, prices: SX) -> Callable[..., Matrix]:
+def _through_long_sums(
+    problem: Problem, follower: Level, own: Array, prices: SX
+) -> Callable[..., Matrix]:
     """By the chain rule, which for a least-squares fit is one matrix product."""
     curved = ~jointly_affine(problem, follower)
     outer, symbols, sums = skeleton(pick(follower.functions, curved), problem.long_sums)
     extended = column([problem.variables, symbols])
     slope = gradient(inner(pick(column([ca.SX(1), prices]), curved), outer), extended)
     middle = compiled_jacobian([extended, problem.parameters, prices], slope, extended)
-    values, slopes = Compiled(problem.inputs, [sums]), compiled_jacobian(problem.inputs, sums, problem.variables)
+    values, slopes = (
+        Compiled(problem.inputs, [sums]),
+        compiled_jacobian(problem.inputs, sums, problem.variables),
+    )
 
     def hessian(point: Array, numbers: Array, multipliers: Array) -> Matrix:
         inside = np.vstack([np.eye(len(point)), dense(slopes(point, numbers))])

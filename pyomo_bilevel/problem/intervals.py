@@ -47,7 +47,9 @@ def _unary(operation: str, a: Interval) -> Interval:
     if operation in _MONOTONE:
         domain, limits = _MONOTONE[operation]
         ends = [
-            limit if math.isnan(value := fold(operation, min(max(x, domain[0]), domain[1]))) else value
+            limit
+            if math.isnan(value := fold(operation, min(max(x, domain[0]), domain[1])))
+            else value
             for x, limit in zip(a, limits)
         ]
         return min(ends), max(ends)

@@ -45,9 +45,11 @@ def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
 
 
 def add_diagonal(matrix: Matrix, values: Array | float) -> Matrix:
-    diagonal = np.full(matrix.shape[0], values)
     if is_dense(matrix):
-        return matrix + np.diag(diagonal)
+        matrix = matrix.copy()
+        matrix.flat[:: len(matrix) + 1] += values
+        return matrix
+    diagonal = np.full(matrix.shape[0], values)
     steps = np.arange(len(diagonal) + 1, dtype=np.int32)
     return matrix + sparse.csc_array((diagonal, steps[:-1], steps), shape=matrix.shape)
 

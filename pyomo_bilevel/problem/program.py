@@ -97,7 +97,9 @@ class Program:
         """A program of another structure, which therefore starts with an empty cache."""
         return replace(self, cache={}, **fields)
 
-    def _grouped(self, kind: str, name: str, labels: Sequence[Any], first: int) -> tuple[Group, ...]:
+    def _grouped(
+        self, kind: str, name: str, labels: Sequence[Any], first: int
+    ) -> tuple[Group, ...]:
         group = Group(kind, name, tuple(labels), first + np.arange(len(labels)))
         return (*self.groups, group) if len(labels) else self.groups
 

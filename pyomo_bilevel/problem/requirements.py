@@ -8,10 +8,15 @@ from .bilevel import Level, Problem
 
 
 def require_continuous(
-    problem: Problem, who: str, *levels: Level, alternative: str = "Use the solver bilevel_global or bilevel."
+    problem: Problem,
+    who: str,
+    *levels: Level,
+    alternative: str = "Use the solver bilevel_global or bilevel.",
 ) -> None:
     if name := structure.first_integer(problem, *(levels or problem.levels)):
-        raise UnsupportedModelError(f"{who} does not take the integer variable '{name}'. {alternative}")
+        raise UnsupportedModelError(
+            f"{who} does not take the integer variable '{name}'. {alternative}"
+        )
 
 
 def require_independent(problem: Problem, who: str) -> None:
@@ -32,7 +37,9 @@ def require_no_duals(problem: Problem, who: str) -> None:
         )
 
 
-def require_one_objective(problem: Problem, who: str, alternative: str = "Use the solver bilevel_pbb or bilevel.") -> None:
+def require_one_objective(
+    problem: Problem, who: str, alternative: str = "Use the solver bilevel_pbb or bilevel."
+) -> None:
     if name := structure.first_pareto(problem):
         raise UnsupportedModelError(
             f"{who} does not take the multi-objective follower '{name}' (pareto=). {alternative}"

@@ -5,7 +5,9 @@ from __future__ import annotations
 from .._libraries import Array, np
 
 
-def scatter(lower: Array, upper: Array, centre: Array, count: int, rng: np.random.Generator) -> Array:
+def scatter(
+    lower: Array, upper: Array, centre: Array, count: int, rng: np.random.Generator
+) -> Array:
     """A Latin hypercube, one point a row.
 
     Where a variable is unbounded or very wide, the points lie around `centre`, at distances

@@ -34,7 +34,10 @@ def _with_weights(problem: Problem) -> Problem:
     for level in problem.levels:
         count, objectives = len(level.function_equality), len(level.senses)
         weights = ca.SX.sym("weight", count)
-        head, tail = pick(weights, np.arange(objectives)), pick(weights, np.arange(objectives, count))
+        head, tail = (
+            pick(weights, np.arange(objectives)),
+            pick(weights, np.arange(objectives, count)),
+        )
         duals = tuple(
             link._replace(factors=link.factors * pick(tail, link.rows) / head)
             for link in level.duals
@@ -80,11 +83,16 @@ def rescaled(problem: Problem, point: Array) -> Problem:
     plain = replace(problem, values=values.copy())
     centre = problem.clip(point)
     radius = 1 + abs(centre) / 2
-    low, high = np.maximum(centre - radius, problem.lower), np.minimum(centre + radius, problem.upper)
+    low, high = (
+        np.maximum(centre - radius, problem.lower),
+        np.minimum(centre + radius, problem.upper),
+    )
     samples = low + _fractions(problem.size) * (high - low)
     for level in problem.levels:
         own = slice(None) if level is problem.leader else level.variables
-        norms = np.array([_sizes(slopes(plain, level, z)[:, own], len(level.senses)) for z in samples])
+        norms = np.array(
+            [_sizes(slopes(plain, level, z)[:, own], len(level.senses)) for z in samples]
+        )
         usable = (norms > 1e-150) & (norms < 1e305)
         ordered = np.sort(np.where(usable, norms, np.inf), axis=0)
         middle = ordered[np.maximum(usable.sum(axis=0) - 1, 0) // 2, np.arange(norms.shape[1])]

@@ -28,4 +28,8 @@ def skeleton(expressions: SX, long_sums: SX) -> tuple[SX, SX, SX]:
             make = ca.SX.unary if len(parts) == 1 else ca.SX.binary
             done[key] = make(node.op(), *parts) if parts else node
         stack.pop()
-    return column(done[node.element_hash()] for node in expressions.elements()), column(symbols), column(sums)
+    return (
+        column(done[node.element_hash()] for node in expressions.elements()),
+        column(symbols),
+        column(sums),
+    )

@@ -47,7 +47,9 @@ def _named(level: Level, position: int | None) -> str | None:
 def first_nonconvex(problem: Problem, level: Level) -> str | None:
     """What keeps a level from being provably convex, for all values of the other variables."""
     numbers = problem.lower, problem.upper, problem.values
-    return _named(level, analysis(problem, level).first_nonconvex(*numbers, level.function_equality))
+    return _named(
+        level, analysis(problem, level).first_nonconvex(*numbers, level.function_equality)
+    )
 
 
 def is_convex_at(problem: Problem, follower: Level, point: Array) -> bool:

@@ -38,11 +38,14 @@ def gradient(scalar: SX, variables: SX) -> SX:
     return ca.densify(ca.gradient(scalar, variables)) if variables.numel() else ca.SX(0, 1)
 
 
-def product(matrix: Matrix, expressions: SX) -> SX:
-    """A numerical matrix times a column, in one call however many entries it has."""
+def matrix_of(matrix: Matrix) -> SX:
+    """A numerical matrix as CasADi's sparse one."""
     matrix = sparse.csc_matrix(matrix)
-    if not matrix.nnz:
-        return ca.SX.zeros(matrix.shape[0], 1)
     matrix.sum_duplicates()
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.densify(ca.mtimes(ca.DM(pattern, matrix.data.tolist()), expressions))
+    return ca.DM(pattern, matrix.data.tolist()) if matrix.nnz else ca.DM(pattern)
+
+
+def product(matrix: Matrix, expressions: SX) -> SX:
+    """A numerical matrix times a column, in one call however many entries it has."""
+    return ca.densify(ca.mtimes(matrix_of(matrix), expressions))

@@ -66,8 +66,13 @@ class Tape:
         one, two = 0, 1
         holds: dict[int, int] = {}  # the step whose value each of CasADi's registers holds
         every = range(function.n_instructions())
-        codes, inputs_of = map(function.instruction_id, every), map(function.instruction_input, every)
-        for k, code, reads, writes in zip(every, codes, inputs_of, map(function.instruction_output, every)):
+        codes, inputs_of = (
+            map(function.instruction_id, every),
+            map(function.instruction_input, every),
+        )
+        for k, code, reads, writes in zip(
+            every, codes, inputs_of, map(function.instruction_output, every)
+        ):
             name = names[code]
             if name == "output":
                 self.outputs[writes[1]] = holds[reads[0]]

@@ -29,7 +29,8 @@ def follower_program(
             objective=follower.objectives[0],
             rows=follower.rows - limits,
             equality=follower.equality,
-            has_jumps=problem.has_jumps, long_sums=problem.long_sums,
+            has_jumps=problem.has_jumps,
+            long_sums=problem.long_sums,
             **numbers,
         )
 

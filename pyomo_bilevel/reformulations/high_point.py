@@ -20,5 +20,6 @@ def high_point(problem: Problem) -> Program:
         objective=problem.leader.objectives,
         rows=column(level.rows for level in problem.levels),
         equality=np.concatenate([level.equality for level in problem.levels]),
-        has_jumps=problem.has_jumps, long_sums=problem.long_sums,
+        has_jumps=problem.has_jumps,
+        long_sums=problem.long_sums,
     )

@@ -67,7 +67,9 @@ def lagrangian(
     )
     names = tuple(problem.names[link.variable] for link in follower.duals)
     program = program.with_rows("dual_definition", links, names, equality=True)
-    return Lagrangian(program, objective, rows, equality, labels, multipliers, positions, continuous)
+    return Lagrangian(
+        program, objective, rows, equality, labels, multipliers, positions, continuous
+    )
 
 
 def with_conditions(

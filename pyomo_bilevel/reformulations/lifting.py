@@ -32,12 +32,17 @@ def lifted(program: Program, kinks: bool) -> Program:
         variables = column([program.variables, symbols])
         inputs = [
             [_Node(z, z, Shape(ends, True)) for z, ends in zip(variables.elements(), ranges)],
-            [_Node(p, p, shape_of(v)) for p, v in zip(program.parameters.elements(), program.values.tolist())],
+            [
+                _Node(p, p, shape_of(v))
+                for p, v in zip(program.parameters.elements(), program.values.tolist())
+            ],
         ]
         tape = Tape([variables, program.parameters], outputs)
         outputs = column(ca.SX(_node(output).lifted) for output in tape.run(inputs, lifter.apply))
         originals = column(lifter.definitions)
-        definitions = column([sums, ca.substitute(originals, symbols, sums) if equalities else originals])
+        definitions = column(
+            [sums, ca.substitute(originals, symbols, sums) if equalities else originals]
+        )
         rows, symbols = column([rows, *lifter.rows]), column([symbols, *lifter.symbols])
     if not (count := symbols.numel()):
         return program
@@ -105,5 +110,7 @@ class _KinkLifter:
         self.symbols.append(symbol := ca.SX.sym("kink"))
         self.definitions.append(original)
         for piece in pieces:
-            self.rows.append(symbolic("sub", *((symbol, piece) if operation == "fmin" else (piece, symbol))))
+            self.rows.append(
+                symbolic("sub", *((symbol, piece) if operation == "fmin" else (piece, symbol)))
+            )
         return symbol

@@ -50,8 +50,15 @@ def linear_form(problem: Problem) -> LinearForm:
     equality = np.concatenate([level.equality for level in problem.levels])
     chosen = np.concatenate([follower.variables for follower in problem.followers])
     rows = np.arange(len(problem.leader.equality), len(equality))
-    lows, highs = chosen[np.isfinite(problem.lower[chosen])], chosen[np.isfinite(problem.upper[chosen])]
-    identity = np.eye(problem.size) if linalg.is_dense(matrix) and problem.size <= 1000 else sparse.eye_array(problem.size, format="csr")
+    lows, highs = (
+        chosen[np.isfinite(problem.lower[chosen])],
+        chosen[np.isfinite(problem.upper[chosen])],
+    )
+    identity = (
+        np.eye(problem.size)
+        if linalg.is_dense(matrix) and problem.size <= 1000
+        else sparse.eye_array(problem.size, format="csr")
+    )
     kinds = [f.pareto for f in problem.followers for _ in f.senses]
     owners = np.array([k for k, f in enumerate(problem.followers) for _ in f.senses])
     weak = [owners == k for k, f in enumerate(problem.followers) if f.pareto == "weak"]

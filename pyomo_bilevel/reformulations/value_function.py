@@ -30,7 +30,9 @@ def excess_over(problem: Problem, follower: Level, responses: Sequence[SX]) -> S
     return follower.objectives - rivals
 
 
-def with_entropy(program: Program, problem: Problem, epsilon: SX, rho: float, nodes: int | None) -> Program:
+def with_entropy(
+    program: Program, problem: Problem, epsilon: SX, rho: float, nodes: int | None
+) -> Program:
     """V is -log(mean of exp(-rho f) over a grid) / rho, which is never below the true V.
 
     The constraint says that the terms exp(rho (f(x, y) - f(x, node) - epsilon)) have a mean of
@@ -41,10 +43,16 @@ def with_entropy(program: Program, problem: Problem, epsilon: SX, rho: float, no
         points, weights = _grid(problem, follower, nodes)
         labels = [(follower.name, k) for k in range(len(points))]
         logs = np.log(weights)
-        program, exponents = program.with_variables("log_share", labels, LEAST_EXPONENT, 0.0, logs - 1)
+        program, exponents = program.with_variables(
+            "log_share", labels, LEAST_EXPONENT, 0.0, logs - 1
+        )
         excess = excess_over(problem, follower, points) - epsilon
-        program = program.with_rows("share", excess + (constants(logs) - exponents) / sharpness, labels)
-        program = program.with_rows("value_function", ca.sum1(ca.exp(exponents)) - 1, [follower.name])
+        program = program.with_rows(
+            "share", excess + (constants(logs) - exponents) / sharpness, labels
+        )
+        program = program.with_rows(
+            "value_function", ca.sum1(ca.exp(exponents)) - 1, [follower.name]
+        )
     return program
 
 
@@ -73,7 +81,10 @@ def _grid(problem: Problem, follower: Level, nodes: int | None) -> tuple[list[SX
         fractions = np.array(steps) / (nodes - 1)
         point[own] = problem.lower[own] + fractions * (problem.upper[own] - problem.lower[own])
         objective, rows = problem.evaluate(follower, point)
-        if np.isfinite(objective[0]) and violations(rows, follower.equality).max(initial=0) <= 1e-12:
+        if (
+            np.isfinite(objective[0])
+            and violations(rows, follower.equality).max(initial=0) <= 1e-12
+        ):
             points.append(ends[0] + constants(fractions) * (ends[1] - ends[0]))
             weights.append(edge[list(steps)].prod())
     if not points:

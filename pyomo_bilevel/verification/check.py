@@ -99,7 +99,13 @@ class Checker:
         return response
 
     def _respond(
-        self, local: Problem, follower: Level, nearby: State, allowance: Array, tolerance: float, enough: float = -math.inf
+        self,
+        local: Problem,
+        follower: Level,
+        nearby: State,
+        allowance: Array,
+        tolerance: float,
+        enough: float = -math.inf,
     ) -> Response:
         key = follower, nearby.point[local.others(follower)].tobytes()
         if known := self._responses.get(key):
@@ -108,7 +114,11 @@ class Checker:
             point[follower.variables] = known.best.point[follower.variables]
             return known._replace(best=inspect(local, follower, point))
         response = self._responder.respond(local, follower, nearby, allowance, tolerance, enough)
-        if response.best is not None and response.certainty != "convex" and response.best.value >= enough:
+        if (
+            response.best is not None
+            and response.certainty != "convex"
+            and response.best.value >= enough
+        ):
             if len(self._responses) > 1000:
                 self._responses.clear()
             self._responses[key] = response
@@ -130,34 +140,47 @@ class Checker:
         who = f"the follower '{follower.name}'"
         if response.is_unbounded or response.best is None:
             verdict.gap = math.inf
-            trouble = "is unbounded" if response.is_unbounded else "has no response that could be found"
+            trouble = (
+                "is unbounded" if response.is_unbounded else "has no response that could be found"
+            )
             verdict.objections.append(f"{who} {trouble} at the leader's values")
             return
         best = min(response.best, nearby, key=lambda s: s.value + _penalty(follower, s))
         gap = state.value - best.value
         verdict.gap = max(verdict.gap, gap / weight if math.isfinite(gap) else math.inf)
-        if not gap <= tolerance + 1e-14 * abs(state.value) and not gap <= min(ceiling, _rounding(local, follower, point, best.point)):
+        if not gap <= tolerance + 1e-14 * abs(state.value) and not gap <= min(
+            ceiling, _rounding(local, follower, point, best.point)
+        ):
             verdict.better[follower] = best.point
             verdict.objections.append(f"{who} can do better by {gap / weight:.3g}")
             if broken := _rejection(local, best.point):
-                verdict.objections.append(f"the leader's constraint '{broken}' rejects that better response")
+                verdict.objections.append(
+                    f"the leader's constraint '{broken}' rejects that better response"
+                )
         elif state.error > NEAR and verdict.ok:
             exact = nearby
             if nearby.error > NEAR and gap > 0 and structure.is_linear_program(local, follower):
                 exact = best
             if exact.value <= state.value or state.infeasibility(follower) > NEAR:
                 _judge_gain(local, follower, verdict, exact.point)
-        if follower.duals and (fit := fit_duals(local, follower, state, self.engines)).multipliers is None:
+        if (
+            follower.duals
+            and (fit := fit_duals(local, follower, state, self.engines)).multipliers is None
+        ):
             verdict.objections.append(f"'{fit.blamed}' is not a multiplier of {who} at this point")
 
     def _judge_efficiency(self, local: Problem, follower: Level, verdict: Verdict) -> None:
         allowance = _allowance(follower, local.evaluate(follower, verdict.point)[1])
-        gain, better = efficiency.improvement(local, follower, verdict.point, allowance, self.engines)
+        gain, better = efficiency.improvement(
+            local, follower, verdict.point, allowance, self.engines
+        )
         weights = local.weights(follower)[: len(follower.senses)]
         verdict.gap = max(verdict.gap, gain / weights.max())
         if not gain <= RELATIVE:
             kind = "efficient" if follower.pareto == "efficient" else "weakly efficient"
-            verdict.objections.append(f"the response of the follower '{follower.name}' is not {kind}")
+            verdict.objections.append(
+                f"the response of the follower '{follower.name}' is not {kind}"
+            )
             if better is not None:
                 verdict.better[follower] = better
 
@@ -195,9 +218,13 @@ def _judge_gain(local: Problem, follower: Level, verdict: Verdict, exact: Array)
     gain = local.objective(exact) - here
     who = f"the follower '{follower.name}'"
     if gain > LEADER_GAIN * (min(1.0, 10 * weight) + abs(here)):
-        verdict.objections.append(f"the exact response of {who} costs the leader {gain / weight:.3g} more")
+        verdict.objections.append(
+            f"the exact response of {who} costs the leader {gain / weight:.3g} more"
+        )
     elif broken := _rejection(local, exact):
-        verdict.objections.append(f"the leader's constraint '{broken}' rejects the exact response of {who}")
+        verdict.objections.append(
+            f"the leader's constraint '{broken}' rejects the exact response of {who}"
+        )
     else:
         return
     verdict.better[follower] = exact
@@ -216,7 +243,12 @@ def violation(local: Problem, point: Array) -> tuple[float, str | None]:
     fractional = np.where(local.integer, abs(point - point.round()), 0.0)
     width = np.where(local.upper > local.lower, np.minimum(local.upper - local.lower, 1.0), 1.0)
     tests = [
-        (outside, np.maximum(RELATIVE * width, 1e-12 * size), local.names, "'{}' is outside its bounds by {:.3g}"),
+        (
+            outside,
+            np.maximum(RELATIVE * width, 1e-12 * size),
+            local.names,
+            "'{}' is outside its bounds by {:.3g}",
+        ),
         (fractional, np.full(len(point), RELATIVE), local.names, "'{}' is {:.3g} from an integer"),
     ]
     for level in local.levels:
@@ -227,14 +259,22 @@ def violation(local: Problem, point: Array) -> tuple[float, str | None]:
         if len(rows):
             weights = local.weights(level)[len(objectives) :]
             steepest = linalg.row_norms(
-                linalg.scale_rows(size, magnitudes(slopes(local, level, point)[len(objectives) :]).T).T
+                linalg.scale_rows(
+                    size, magnitudes(slopes(local, level, point)[len(objectives) :]).T
+                ).T
             )
-            limits = np.minimum(RELATIVE, np.maximum(VIOLATION_LIMIT * weights, ROUNDING * steepest))
+            limits = np.minimum(
+                RELATIVE, np.maximum(VIOLATION_LIMIT * weights, ROUNDING * steepest)
+            )
             whose = "leader" if level is local.leader else "follower"
             text = f"the {whose}'s constraint '{{}}' is violated by {{:.3g}}"
             names = tuple(label.name for label in level.labels)
-            tests.append((violations(rows, level.equality) / weights, limits / weights, names, text))
+            tests.append(
+                (violations(rows, level.equality) / weights, limits / weights, names, text)
+            )
     amounts, limits, names, text = max(tests, key=lambda test: (test[0] / test[1]).max())
     worst = int((amounts / limits).argmax())
-    objection = text.format(names[worst], amounts[worst]) if amounts[worst] > limits[worst] else None
+    objection = (
+        text.format(names[worst], amounts[worst]) if amounts[worst] > limits[worst] else None
+    )
     return max(0.0, *(float(test[0].max()) for test in tests)), objection

@@ -85,7 +85,9 @@ def _check_denominators(
         if affine[k]:
             continue
         parts = column([denominator, gradient(denominator, problem.own(follower))])
-        function = problem.memo(("denominator", follower, k), lambda p=parts: Compiled(problem.inputs, [p]))  # type: ignore[misc]
+        function = problem.memo(
+            ("denominator", follower, k), lambda p=parts: Compiled(problem.inputs, [p])
+        )  # type: ignore[misc]
         (numbers,) = function(point, problem.values)
         value, slope = abs(numbers[0]), np.sign(numbers[0]) * numbers[1:]
         least = engines.linear(*rows, problem.lower[own], problem.upper[own]).solve(slope)  # type: ignore[call-arg]

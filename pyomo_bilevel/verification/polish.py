@@ -24,7 +24,9 @@ TIGHT = 1e-5
 
 
 def can_polish(problem: Problem) -> bool:
-    return not (structure.first_pareto(problem) or structure.first_integer(problem, *problem.followers))
+    return not (
+        structure.first_pareto(problem) or structure.first_integer(problem, *problem.followers)
+    )
 
 
 def _piece_program(problem: Problem) -> Program:
@@ -34,11 +36,17 @@ def _piece_program(problem: Problem) -> Program:
             continue
         own, rows = problem.own(follower), len(follower.equality)
         for slot in range(RIVALS):
-            program, rival = program.with_parameters(f"rival {k} {slot}", 0.0, range(own.numel() + rows + 1))
-            response, prices, is_used = ca.vertsplit(rival, [0, own.numel(), own.numel() + rows, rival.numel()])
+            program, rival = program.with_parameters(
+                f"rival {k} {slot}", 0.0, range(own.numel() + rows + 1)
+            )
+            response, prices, is_used = ca.vertsplit(
+                rival, [0, own.numel(), own.numel() + rows, rival.numel()]
+            )
             # By the envelope theorem this Lagrangian follows the rival's value as the leader moves.
             value = ca.substitute(follower.objectives + inner(prices, follower.rows), own, response)
-            program = program.with_rows("cap", ca.if_else(is_used, follower.objectives - value, -1.0))
+            program = program.with_rows(
+                "cap", ca.if_else(is_used, follower.objectives - value, -1.0)
+            )
     return program
 
 
@@ -64,7 +72,9 @@ def polish(checker: Checker, start: Verdict, ceiling: float) -> Iterator[Verdict
             continue
         previous, verdict = verdict, checker.check(snapped(problem, point))
         stalled = np.allclose(point, previous.point, rtol=1e-9, atol=1e-9)
-        if not verdict.ok and (all(convex) or stalled or not verdict.better or found.status != "optimal"):
+        if not verdict.ok and (
+            all(convex) or stalled or not verdict.better or found.status != "optimal"
+        ):
             if (repaired := repair(checker, verdict.point, is_quick=True)).ok:
                 yield repaired
             return
@@ -90,7 +100,11 @@ def _remember(kept: list[Array], better: Array, point: Array, follower: Level) -
 
 
 def _piece_at(
-    template: Program, problem: Problem, point: Array, rivals: dict[Level, list[Array]], release: bool
+    template: Program,
+    problem: Problem,
+    point: Array,
+    rivals: dict[Level, list[Array]],
+    release: bool,
 ) -> tuple[Program, bool]:
     """The piece through a point, and whether some active constraint has a zero multiplier.
 
@@ -103,9 +117,15 @@ def _piece_at(
     lower[fixed] = upper[fixed] = point[fixed]
     row, column = len(problem.leader.equality), problem.size
     for k, follower in enumerate(problem.followers):
-        own, count, state = follower.variables, len(follower.equality), inspect(problem, follower, point)
+        own, count, state = (
+            follower.variables,
+            len(follower.equality),
+            inspect(problem, follower, point),
+        )
         low, high = own[np.isfinite(problem.lower[own])], own[np.isfinite(problem.upper[own])]
-        slacks = np.concatenate([-state.rows, (point - problem.lower)[low], (problem.upper - point)[high]])
+        slacks = np.concatenate(
+            [-state.rows, (point - problem.lower)[low], (problem.upper - point)[high]]
+        )
         multipliers = all_multipliers(problem, follower, state)
         is_equality = problem.constraints(follower)[1]
         is_weak = (slacks <= TIGHT) & (multipliers <= TIGHT) & ~is_equality

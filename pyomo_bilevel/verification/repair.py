@@ -105,7 +105,9 @@ def _exact(checker: Checker, point: Array) -> Array:
 def _tie_program(problem: Problem) -> Program:
     """The high-point relaxation with a ceiling on each follower's objectives."""
     objectives = column(follower.objectives for follower in problem.followers)
-    program, ceilings = high_point(problem).with_parameters("ceiling", 0.0, range(objectives.numel()))
+    program, ceilings = high_point(problem).with_parameters(
+        "ceiling", 0.0, range(objectives.numel())
+    )
     return program.with_rows("tie", objectives - ceilings)
 
 
@@ -121,21 +123,29 @@ def _favourites(checker: Checker, responded: Array, guess: Array, is_convex: boo
     is_linear = program.memo(
         "linear in the responses",
         lambda: affine_mask(
-            column([program.objective, program.rows]), pick(problem.variables, chosen), problem.has_jumps
+            column([program.objective, program.rows]),
+            pick(problem.variables, chosen),
+            problem.has_jumps,
         ).all(),
     )
     if is_linear and is_convex:
         return _linear_favourite(checker, responded, chosen)
-    program = program.setting("ceiling", values + (1e-9 if is_convex else 2e-8) * (1 + abs(values) / 1e3))
+    program = program.setting(
+        "ceiling", values + (1e-9 if is_convex else 2e-8) * (1 + abs(values) / 1e3)
+    )
     is_integer = problem.integer[chosen].any()
     if not is_convex and len(chosen) <= 200:
         effort = Effort(relative_gap=1e-7, feasibility=1e-9)
         with suppress(Untranslatable):
-            found = engines.spatial(program, effort if is_integer else effort._replace(nodes=100, seconds=1.0))
+            found = engines.spatial(
+                program, effort if is_integer else effort._replace(nodes=100, seconds=1.0)
+            )
             engines.clock.check()
             if found.point is not None or is_integer:
                 return [] if found.point is None else [np.clip(found.point, lower, upper)]
-    found = engines.local(program.at(start=np.clip((guess + responded) / 2, lower, upper)), iterations=100)
+    found = engines.local(
+        program.at(start=np.clip((guess + responded) / 2, lower, upper)), iterations=100
+    )
     return [] if found.point is None else [found.point]
 
 

@@ -41,7 +41,11 @@ def linear_part(problem: Problem, follower: Level, point: Array) -> tuple[Array,
     own, count = follower.variables, len(follower.senses)
     whole = slopes(problem, follower, point)[:, own]
     matrix = whole[count:]
-    return linalg.dense(whole[:count]), matrix, matrix @ point[own] - problem.evaluate(follower, point)[1]
+    return (
+        linalg.dense(whole[:count]),
+        matrix,
+        matrix @ point[own] - problem.evaluate(follower, point)[1],
+    )
 
 
 def _refined(program: LinearProgram, cost: Array) -> Solution:
@@ -68,7 +72,15 @@ class Responder:
     def __init__(self, engines: Engines, seed: int) -> None:
         self._engines, self._seed = engines, seed
 
-    def respond(self, problem: Problem, follower: Level, nearby: State, allowance: Array, tolerance: float, enough: float = -math.inf) -> Response:
+    def respond(
+        self,
+        problem: Problem,
+        follower: Level,
+        nearby: State,
+        allowance: Array,
+        tolerance: float,
+        enough: float = -math.inf,
+    ) -> Response:
         """`nearby` is the sharpened guess, and `allowance` how far the guess itself breaks each row.
 
         Where the leader's choice leaves the follower no exactly feasible point, the allowance
@@ -116,7 +128,9 @@ class _Search:
         sharp = sharpen(problem, follower, state, self._engines.clock)
         # A point that leans on the solver's tolerance can look better than any that is feasible.
         leaning = 1e-3 if state.infeasibility(follower) > 1e-13 else 1e-12
-        if self._is_feasible(sharp) and not sharp.value > state.value + leaning * (1 + abs(state.value)):
+        if self._is_feasible(sharp) and not sharp.value > state.value + leaning * (
+            1 + abs(state.value)
+        ):
             state = sharp
         if not self._is_feasible(state):
             return None
@@ -129,7 +143,11 @@ class _Search:
         (cost,), matrix, limits = linear_part(problem, follower, self._nearby.point)
         limits = limits + self._allowance
         program: LinearProgram = self._engines.linear(
-            matrix, np.where(follower.equality, limits, -np.inf), limits, problem.lower[own], problem.upper[own]
+            matrix,
+            np.where(follower.equality, limits, -np.inf),
+            limits,
+            problem.lower[own],
+            problem.upper[own],
         )
         found = _refined(program, cost)
         if found.status == "unbounded":
@@ -182,12 +200,16 @@ class _Search:
                 return Response(self._best, "global")
         return None
 
-    def _ranked_samples(self, program: Program, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _ranked_samples(
+        self, program: Program, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         samples, merits = scatter(program.lower, program.upper, program.start, count, rng), []
         for sample in samples:
             self._engines.clock.check()
             value, rows = program.evaluate(sample)
-            merits.append(value + 100 * violations(rows, program.equality).sum() if len(rows) else value)
+            merits.append(
+                value + 100 * violations(rows, program.equality).sum() if len(rows) else value
+            )
         return samples, np.argsort(merits)
 
     def glance(self, rng: np.random.Generator) -> Response:
@@ -197,7 +219,9 @@ class _Search:
         if program.size + len(program.equality) <= slsqp.LARGEST:
             samples, ranked = self._ranked_samples(program, SAMPLES // 8, rng)
             found = slsqp.solve(program.at(start=samples[ranked[0]]), self._engines.clock, 30)
-            if found.point is not None and (self._best is None or found.objective < self._best.value - 1e-9):
+            if found.point is not None and (
+                self._best is None or found.objective < self._best.value - 1e-9
+            ):
                 self._consider(found.point)
         return Response(self._best, "multistart")
 

@@ -70,7 +70,9 @@ def inspect(problem: Problem, follower: Level, point: Array) -> State:
     residual = residual - pressure
     mixed = mixed_hessian(problem, follower, own)(point, problem.values, multipliers)
     terms = abs(slope) + abs(jacobian).T @ abs(multipliers)
-    unexplained = np.maximum(abs(residual) - INDIFFERENCE * abs(slope[pressure == 0]).max(initial=0.0), 0.0)
+    unexplained = np.maximum(
+        abs(residual) - INDIFFERENCE * abs(slope[pressure == 0]).max(initial=0.0), 0.0
+    )
     off_bound = np.where(pressure > 0, below, np.where(pressure < 0, above, 0.0))
     off_row = violations(rows, follower.equality | (multipliers > 0))
     error = max(
@@ -112,7 +114,9 @@ def _multipliers(
         for _ in range(5):
             try:
                 sizes[kept] = linalg.least_squares(
-                    unit[np.flatnonzero(kept)][:, np.flatnonzero(inside)].T, -slope[inside] / steepest, 1e-9
+                    unit[np.flatnonzero(kept)][:, np.flatnonzero(inside)].T,
+                    -slope[inside] / steepest,
+                    1e-9,
                 )
             except linalg.SingularMatrixError:
                 return multipliers
@@ -127,7 +131,9 @@ def all_multipliers(problem: Problem, follower: Level, state: State) -> Array:
     """The multipliers in the order of `Problem.constraints`; zero where there are none."""
     if state.residual is None:
         return np.zeros(len(problem.constraints(follower)[1]))
-    has_lower, has_upper = (np.isfinite(b[follower.variables]) for b in (problem.lower, problem.upper))
+    has_lower, has_upper = (
+        np.isfinite(b[follower.variables]) for b in (problem.lower, problem.upper)
+    )
     on_bounds = state.pressure[has_lower].clip(0), (-state.pressure[has_upper]).clip(0)
     return np.concatenate([state.multipliers, *on_bounds])
 

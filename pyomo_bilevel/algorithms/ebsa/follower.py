@@ -1,8 +1,4 @@
-"""The follower's smoothed barrier augmented Lagrangian, its minimizer and that one's sensitivity.
-
-`barrier` is the paper's r, `rho` its rho, `multipliers` its s, `slacks` its z and `forces` its
-kappa. The constraints are the follower's rows, then its lower bounds, then its upper bounds.
-"""
+"""Steps 3 and 4: the minimizer of the follower's smoothed function, and its sensitivity."""
 
 from __future__ import annotations
 
@@ -10,45 +6,37 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._libraries import Array, Matrix, ca, dense_linalg, np
+from ..._libraries import Array, Matrix, dense_linalg, np
 from ...engines.clock import Clock
 from ...problem import linalg
 from ...problem.bilevel import Problem
-from ...problem.evaluation import Compiled, compiled_jacobian
-from ...problem.symbols import gradient, inner, pick
+from ...problem.hessians import mixed_hessian
+from ...problem.scaling import slopes
 from ...reformulations.follower import joint_follower
+from .smoothing import bounded_variables, smoothed_function
 
 LEAST_RHO = 1e-7
-REGULARIZATION = 1e-10
-
-
-class _Functions:
-    def __init__(self, problem: Problem) -> None:
-        follower = joint_follower(problem)
-        own, leaders = problem.own(follower), pick(problem.variables, problem.others(follower))
-        prices = ca.SX.sym("multiplier", len(follower.equality))
-        inputs = [*problem.inputs, prices]
-        slope = gradient(follower.objectives + inner(prices, follower.rows), own)
-        self.values = Compiled(problem.inputs, [follower.functions])
-        self.slope = Compiled(inputs, [slope])
-        self.hessian = compiled_jacobian(inputs, slope, own)
-        self.jacobian = compiled_jacobian(problem.inputs, follower.rows, own)
-        # How the smoothed system moves with the leader, as products with a vector either way.
-        system = ca.vertcat(slope, follower.rows)
-        move, weight = ca.SX.sym("move", leaders.numel()), ca.SX.sym("weight", system.numel())
-        forward = ca.jtimes(system, leaders, move) if leaders.numel() else ca.SX.zeros(system.numel())
-        self.forward = Compiled([*inputs, move], [forward])
-        self.reverse = Compiled([*inputs, weight], [gradient(ca.dot(weight, system), leaders)])
+REGULARIZATION = 1e-10  # on the Hessian's diagonal, for a follower that is linear or degenerate
+_SHIFTS = (0.0, *(1e-4 * 10.0**power for power in range(14)))
 
 
 class Smoothed(NamedTuple):
     """The smoothed function at one response."""
 
     point: Array
-    value: float
-    misfit: Array  # z + g
-    slacks: Array
+    slope: Array
     multipliers: Array  # kappa / rho: the update (4.2)
+    slacks: Array
+    value: float
+    steepness: float  # the left side of (4.1)
+    misfit: float  # the left side of (4.3)
+    size: float  # of the response
+    slope_sum: float  # NaN if any slope is
+
+    @property
+    def softness(self) -> Array:
+        """How far each constraint gives way for a unit of its multiplier."""
+        return self.slacks / np.maximum(self.multipliers, 1e-300)
 
 
 class Sensitivity(NamedTuple):
@@ -59,118 +47,104 @@ class Sensitivity(NamedTuple):
 
 
 class BarrierFollower:
-    def __init__(self, problem: Problem, clock: Clock) -> None:
-        follower = joint_follower(problem)
-        self._functions = problem.memo("barrier functions", lambda: _Functions(problem))
-        self._values, self._clock, self.own = problem.values, clock, follower.variables
-        lower, upper = problem.lower[self.own], problem.upper[self.own]
-        low, high = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
-        self._bounded = np.concatenate([low, high])
-        self._signs = np.concatenate([-np.ones(len(low)), np.ones(len(high))])
-        self._limits = np.concatenate([lower[low], upper[high]])
-        self._bounded_in_point = self.own[self._bounded]
-        self._rows = len(follower.equality)
-        # A variable between equal bounds has no interior, so its bounds are held as equalities.
-        self._equality = np.concatenate([follower.equality, (lower == upper)[self._bounded]])
-        self.count = len(self._equality)
-        self.rho = 1.0
+    def __init__(self, problem: Problem, clock: Clock, rho: float) -> None:
+        self._problem, self._follower, self._clock = problem, joint_follower(problem), clock
+        self.own, self.rho, self._rows = self._follower.variables, rho, len(self._follower.equality)
+        self._function = problem.memo("smoothed function", lambda: smoothed_function(problem))
+        self._mixed_hessian = mixed_hessian(problem, self._follower, self.own)
+        self._bounded = np.concatenate(bounded_variables(problem))
+        self.count = self._rows + len(self._bounded)
+        limits = np.append(-problem.lower[self.own], problem.upper[self.own])
+        self._limits = limits[np.isfinite(limits)]
 
     def _at(self, point: Array, multipliers: Array, barrier: float) -> Smoothed:
-        (values,) = self._functions.values(point, self._values)
-        rho = self.rho
-        constraints = np.concatenate([values[1:], self._signs * (point[self._bounded_in_point] - self._limits)])
-        shifted = rho * multipliers + constraints
-        larger = (np.sqrt(shifted * shifted + 4 * barrier * rho) + abs(shifted)) / 2
-        slacks = np.where(shifted > 0, barrier * rho / larger, larger)  # z kappa = r rho
-        forces = np.where(self._equality, shifted, barrier * rho / slacks)
-        misfit = forces - rho * multipliers
-        logs = np.log(np.where(self._equality, 1.0, slacks)).sum()
-        value = values[0] - barrier * logs + (misfit * (multipliers + misfit / (2 * rho))).sum()
-        return Smoothed(point, value, misfit, np.where(self._equality, 0.0, slacks), forces / rho)
+        sizes, *vectors = self._function(
+            point, self._problem.values, multipliers, self._limits, barrier, self.rho
+        )
+        return Smoothed(point, *vectors, *sizes.tolist())
 
-    def _on_variables(self, bound_values: Array) -> Array:
-        return np.bincount(self._bounded, bound_values, len(self.own))
+    def _matrices(self, at: Smoothed, softness: Array) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        """In the follower's variables, the Hessian with the bounds' stiffness added and the rows'
+        Jacobian; then both derivatives in all variables."""
+        problem, rows = self._problem, self._rows
+        mixed = self._mixed_hessian(at.point, problem.values, at.multipliers[:rows])
+        whole = (
+            slopes(problem, self._follower, at.point)[1:] if rows else np.zeros((0, problem.size))
+        )
+        stiffness = np.bincount(self._bounded, 1 / softness[rows:], len(self.own)) + REGULARIZATION
+        return linalg.add_diagonal(mixed[:, self.own], stiffness), whole[:, self.own], mixed, whole
 
-    def _slope(self, at: Smoothed) -> Array:
-        (slope,) = self._functions.slope(at.point, self._values, at.multipliers[: self._rows])
-        return slope + self._on_variables(self._signs * at.multipliers[self._rows :])
-
-    def _matrices(self, at: Smoothed, softness: Array) -> tuple[Matrix, Matrix]:
-        """The Hessian with the bounds' stiffness, 1 / softness, added; and the rows' Jacobian."""
-        hessian = self._functions.hessian(at.point, self._values, at.multipliers[: self._rows])
-        stiffness = self._on_variables(1 / softness[self._rows :]) + REGULARIZATION
-        return linalg.add_diagonal(hessian, stiffness), self._functions.jacobian(at.point, self._values)
-
-    def _softness(self, at: Smoothed) -> Array:
-        return at.slacks / np.where(self._equality, 1.0, at.multipliers)
-
-    def _newton_step(self, at: Smoothed, slope: Array) -> Array:
+    def _newton_step(self, at: Smoothed) -> Array:
         """Newton's step, with the Hessian shifted until it is a descent direction."""
-        softness = self.rho + self._softness(at)
-        hessian, jacobian = self._matrices(at, softness)
-        if not linalg.finite(hessian, jacobian):
-            return -slope
-        if is_small := linalg.is_dense(hessian) and linalg.is_dense(jacobian):
-            hessian = hessian + (jacobian.T / softness[: self._rows]) @ jacobian
-        for shift in (0.0, *(1e-4 * 10.0**power for power in range(14))):
+        softness, downhill = self.rho + at.softness, -at.slope
+        hessian, jacobian, _, _ = self._matrices(at, softness)
+        if (is_small := linalg.is_dense(hessian) and linalg.is_dense(jacobian)) and self._rows:
+            hessian += (jacobian.T / softness[: self._rows]) @ jacobian
+        for shift in _SHIFTS:
             shifted = linalg.add_diagonal(hessian, shift) if shift else hessian
             if is_small:
-                _, step, failed = dense_linalg.lapack.dposv(shifted, -slope)
-                if not failed:
-                    return step
-                continue
-            try:
-                solve = linalg.factorize(linalg.saddle(shifted, jacobian, softness[: self._rows]))
-            except linalg.SingularMatrixError:
-                continue
-            step = solve(np.concatenate([-slope, np.zeros(self._rows)]))[: len(slope)]
-            if slope @ step < 0:
+                _, step, failed = dense_linalg.lapack.dposv(shifted, downhill)
+            else:
+                try:
+                    solve = linalg.factorize(
+                        linalg.saddle(shifted, jacobian, softness[: self._rows])
+                    )
+                except linalg.SingularMatrixError:
+                    continue
+                step, failed = (
+                    solve(np.append(downhill, np.zeros(self._rows)))[: len(downhill)],
+                    False,
+                )
+            if not failed and 0 < downhill @ step < math.inf:
                 return step
-        return -slope
+        return downhill
 
-    def _minimize(self, point: Array, multipliers: Array, barrier: float, accuracy: float) -> Smoothed | None:
+    def _minimize(
+        self, point: Array, multipliers: Array, barrier: float, accuracy: float
+    ) -> Smoothed | None:
         """Step 3. None when the function is undefined there, or falls without end."""
         at = self._at(point, multipliers, barrier)
-        reach = 1 + abs(point[self.own]).max()
-        allowed = max(10 * abs(at.misfit).max(initial=0.0), 10 * reach)
+        reach = 1 + at.size
+        allowed = 10 * max(at.misfit, reach)
         for _ in range(60):
             self._clock.check()
-            slope = self._slope(at)
-            steepness = abs(slope).max()
-            if not (math.isfinite(steepness) and math.isfinite(at.value)):
+            if (
+                not math.isfinite(at.value + at.slope_sum)
+                or at.misfit > allowed
+                or at.size > 1e8 * reach
+            ):
                 return None
-            if steepness <= accuracy:
+            if at.steepness <= accuracy:
                 break
-            step = self._newton_step(at, slope)
-            size, longest = 1 + abs(at.point[self.own]).max(), abs(step).max()
-            if longest <= 1e-14 * size:
+            step = self._newton_step(at)
+            if (longest := abs(step).max()) <= 1e-14 * (1 + at.size):
                 break
-            step *= min(1.0, 2 * size / longest)
-            decrease, noise = 1e-4 * slope @ step, 1e-14 * (1 + abs(at.value))
-            for halvings in range(40):
+            length, decrease = min(1.0, 2 * (1 + at.size) / longest), 1e-4 * at.slope @ step
+            for _ in range(40):
                 trial = at.point.copy()
-                trial[self.own] += 0.5**halvings * step
+                trial[self.own] += length * step
                 moved = self._at(trial, multipliers, barrier)
-                if moved.value <= at.value + 0.5**halvings * decrease + noise:
+                if moved.value <= at.value + length * decrease + 1e-14 * (1 + abs(at.value)):
                     break
+                length /= 2
             else:
                 break
             at = moved
-            if abs(at.misfit).max(initial=0.0) > allowed or size > 1e8 * reach:
-                return None
         return at
 
-    def respond(self, point: Array, multipliers: Array, barrier: float, accuracy: float) -> Smoothed | None:
+    def respond(
+        self, point: Array, multipliers: Array, barrier: float, accuracy: float
+    ) -> Smoothed | None:
         """Steps 3 and 4, until the test (4.3) holds. None when the follower has no solution."""
         first_rho, last = self.rho, math.inf
         for _ in range(25):
             at = self._minimize(point, multipliers, barrier, max(accuracy, 1e-15 / self.rho))
-            misfit = math.inf if at is None else abs(at.misfit).max(initial=0.0)
+            misfit = math.inf if at is None else at.misfit
             if misfit <= accuracy:
                 return at
             if at is not None:
                 point, multipliers = at.point, at.multipliers
-            if not misfit < 0.02 * last or at is None:
+            if at is None or not misfit < 0.02 * last:
                 if self.rho <= LEAST_RHO and not misfit < 0.9 * last:
                     break
                 self.rho = max(0.1 * self.rho, LEAST_RHO)
@@ -182,16 +156,17 @@ class BarrierFollower:
 
     def sensitivity(self, at: Smoothed) -> Sensitivity:
         """From the derivative of the smoothed system. Raises SingularMatrixError."""
-        softness = self._softness(at) + 1e-13
-        hessian, jacobian = self._matrices(at, softness)
+        softness = at.softness + 1e-13
+        hessian, jacobian, mixed, whole = self._matrices(at, softness)
         solve = linalg.factorize(linalg.saddle(hessian, jacobian, softness[: self._rows]))
-        where, size = (at.point, self._values, at.multipliers[: self._rows]), len(self.own)
+        leaders, size = self._problem.others(self._follower), len(self.own)
+        pull, push = mixed[:, leaders], whole[:, leaders]
 
         def forward(move: Array) -> Array:
-            return -solve(self._functions.forward(*where, move)[0])[:size]
+            return -solve(np.concatenate([pull @ move, push @ move]))[:size]
 
         def adjoint(slope: Array) -> Array:
             weights = solve(np.concatenate([slope, np.zeros(self._rows)]))
-            return -self._functions.reverse(*where, weights)[0]
+            return -(pull.T @ weights[:size] + push.T @ weights[size:])
 
         return Sensitivity(forward, adjoint)

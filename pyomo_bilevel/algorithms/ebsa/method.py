@@ -32,7 +32,9 @@ LARGEST_MULTIPLIER, LARGEST_PENALTY = 1e8, 1e10
 def _merit_functions(problem: Problem) -> tuple[Compiled, Compiled]:
     leader = problem.leader
     multipliers, penalty = ca.SX.sym("multiplier", len(leader.equality)), ca.SX.sym("penalty")
-    shifted = ca.fmax(multipliers + penalty * leader.rows, constants(np.where(leader.equality, -np.inf, 0.0)))
+    shifted = ca.fmax(
+        multipliers + penalty * leader.rows, constants(np.where(leader.equality, -np.inf, 0.0))
+    )
     merit = leader.objectives + (ca.sumsqr(shifted) - ca.sumsqr(multipliers)) / (2 * penalty)
     inputs = [*problem.inputs, multipliers, penalty]
     return Compiled(inputs, [merit]), Compiled(inputs, [gradient(merit, problem.variables)])
@@ -49,8 +51,7 @@ class _Search:
     def __init__(self, run: Run) -> None:
         problem, options = run.problem, run.options
         self._problem = problem
-        self.follower = BarrierFollower(problem, run.engines.clock)
-        self.follower.rho = options.rho
+        self.follower = BarrierFollower(problem, run.engines.clock, options.rho)
         self._leaders = problem.others(joint_follower(problem))
         self._lower, self._upper = problem.lower[self._leaders], problem.upper[self._leaders]
         self._merit, self._merit_slope = problem.memo("merit", lambda: _merit_functions(problem))
@@ -62,9 +63,11 @@ class _Search:
     def _merit_at(self, point: Array) -> float:
         return float(self._merit(point, self._problem.values, self.multipliers, self.penalty)[0][0])
 
-    def settle(self, point: Array, multipliers: Array, ceiling: float = math.inf) -> _Iterate | None:
+    def settle(
+        self, point: Array, multipliers: Array, ceiling: float = math.inf
+    ) -> _Iterate | None:
         """Steps 3 and 4. None if the follower fails, or the merit is not below the ceiling."""
-        accuracy = min(max(1e-3 * self.barrier, 1e-11), 1e-5)
+        accuracy = min(max(1e-2 * self.barrier, 1e-11), 1e-4)
         response = self.follower.respond(point, multipliers, self.barrier, accuracy)
         if response is None or not (merit := self._merit_at(response.point)) < ceiling:
             return None
@@ -72,13 +75,17 @@ class _Search:
             sensitivity = self.follower.sensitivity(response)
         except linalg.SingularMatrixError:
             return None
-        (whole,) = self._merit_slope(response.point, self._problem.values, self.multipliers, self.penalty)
+        (whole,) = self._merit_slope(
+            response.point, self._problem.values, self.multipliers, self.penalty
+        )
         slope = whole[self._leaders] + sensitivity.adjoint(whole[self.follower.own])
         return _Iterate(response, merit, slope, sensitivity) if np.isfinite(slope).all() else None
 
     def stationarity(self, at: _Iterate) -> float:
         leaders = at.response.point[self._leaders]
-        return float(abs(np.clip(leaders - at.slope, self._lower, self._upper) - leaders).max(initial=0.0))
+        return float(
+            abs(np.clip(leaders - at.slope, self._lower, self._upper) - leaders).max(initial=0.0)
+        )
 
     def step(self, at: _Iterate) -> _Iterate | None:
         """Step 5: backtrack on the linear prediction of the response, then solve the follower once.
@@ -87,7 +94,9 @@ class _Search:
         """
         point, slope = at.response.point, at.slope
         leaders = point[self._leaders]
-        is_held = ((leaders <= self._lower) & (slope > 0)) | ((leaders >= self._upper) & (slope < 0))
+        is_held = ((leaders <= self._lower) & (slope > 0)) | (
+            (leaders >= self._upper) & (slope < 0)
+        )
         direction = self.directions.direction(slope, ~is_held)
         size, longest = 1 + abs(leaders).max(), abs(direction).max()
         length, solves = min(1.0, min(self._radius, size) / (longest or 1.0)), 0
@@ -139,7 +148,9 @@ def descend(run: Run, start: Array) -> None:
             if iterations >= options.max_iter:
                 return run.submit(run.problem.clip(point), "iterations")
             iterations += 1
-            run.record(point, stationarity=stationarity, barrier=search.barrier, penalty=search.penalty)
+            run.record(
+                point, stationarity=stationarity, barrier=search.barrier, penalty=search.penalty
+            )
             if stationarity <= max(options.tol, 0.1 * search.barrier):
                 break
             moved = search.step(at) or (search.step(at) if search.directions.forget() else None)
@@ -147,7 +158,9 @@ def descend(run: Run, start: Array) -> None:
                 break
             at, gain = moved, at.merit - moved.merit
             point = at.response.point
-            if gain <= max(1e-3 * search.barrier * min(stationarity, 1.0), 1e-13 * (1 + abs(at.merit))):
+            if gain <= max(
+                1e-3 * search.barrier * min(stationarity, 1.0), 1e-13 * (1 + abs(at.merit))
+            ):
                 break
         residual = search.next_stage(at, residual)
         final_stages += is_final
@@ -174,7 +187,9 @@ def _feasible_start(run: Run, start: Array) -> Array:
             rows=program.rows + room * constants(~program.equality),
         )
 
-    program = problem.memo("feasible start", build).following(problem, start).setting("target", start)
+    program = (
+        problem.memo("feasible start", build).following(problem, start).setting("target", start)
+    )
     found = run.engines.local(program)
     return start if found.point is None else found.point[: problem.size]
 
@@ -194,7 +209,7 @@ METHOD = Method(
             "`'quasi_newton'`, or the paper's `'steepest_descent'`.",
         ),
         Option("barrier", 0.1, positive, "First barrier parameter (r)."),
-        Option("rho", 0.01, positive, "First reciprocal penalty of the follower (rho)."),
+        Option("rho", 0.001, positive, "First reciprocal penalty of the follower (rho)."),
         Option("penalty", 50.0, positive, "First penalty on the leader's constraints (c)."),
     ),
 )

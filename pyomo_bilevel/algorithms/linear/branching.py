@@ -77,7 +77,9 @@ class Tree:
             self._close(node.bound if found.status == "failed" else found.objective)
             return None
         bases = self._polyhedra.primal.basis(), node.bases[1]
-        return node._replace(bound=found.objective, order=next(self._orders), point=found.point, bases=bases)
+        return node._replace(
+            bound=found.objective, order=next(self._orders), point=found.point, bases=bases
+        )
 
     def _expand(self, node: _Node) -> None:
         polyhedra = self._polyhedra
@@ -92,7 +94,11 @@ class Tree:
         if node.bound == -math.inf:  # a response must stay optimal all along the ray
             if (growth := polyhedra.descent_ray(node.tight, node.box)) is None:
                 relaxed = self._relaxed(node)
-                return self._close(-math.inf) if relaxed and relaxed.bound == -math.inf else self._push(relaxed)
+                return (
+                    self._close(-math.inf)
+                    if relaxed and relaxed.bound == -math.inf
+                    else self._push(relaxed)
+                )
             slacks = slacks + growth / (growth.max(initial=0.0) or 1.0)
         slacks[node.tight] = 0.0
         if self._nodes % CLIMB_EVERY == 1 and not self._run.problem.integer.any():
@@ -147,7 +153,10 @@ class Tree:
         if node.bound < run.cutoff and fractions.max() > ZERO:
             lower, upper = node.box or (run.problem.lower, run.problem.upper)
             is_chosen = np.arange(len(point)) == fractions.argmax()
-            below, above = np.where(is_chosen, np.floor(point), upper), np.where(is_chosen, np.ceil(point), lower)
+            below, above = (
+                np.where(is_chosen, np.floor(point), upper),
+                np.where(is_chosen, np.ceil(point), lower),
+            )
             for box in (lower, below), (above, upper):
                 child = self._relaxed(node._replace(box=box))
                 self._push(child and child._replace(order=-child.order))  # breadth first

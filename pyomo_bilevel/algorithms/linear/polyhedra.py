@@ -32,7 +32,9 @@ class Polyhedra:
         """A new LP over the primal polyhedron, perhaps with one more row, which starts free."""
         form, problem = self.form, self.problem
         if extra_row is None:
-            return self.engines.linear(form.matrix, self._row_lower, form.limits, problem.lower, problem.upper)
+            return self.engines.linear(
+                form.matrix, self._row_lower, form.limits, problem.lower, problem.upper
+            )
         return self.engines.linear(
             linalg.stack([form.matrix, extra_row[None, :]]),
             np.append(self._row_lower, -np.inf),
@@ -41,10 +43,16 @@ class Polyhedra:
             problem.upper,
         )
 
-    def restrict(self, program: LinearProgram, tight: Array, box: tuple[Array, Array] | None = None) -> None:
+    def restrict(
+        self, program: LinearProgram, tight: Array, box: tuple[Array, Array] | None = None
+    ) -> None:
         form, problem, (rows, lows) = self.form, self.problem, self._ends
         lower, upper = box or (problem.lower, problem.upper)
-        program.row_lower[: len(form.limits)], program.lower[:], program.upper[:] = self._row_lower, lower, upper
+        program.row_lower[: len(form.limits)], program.lower[:], program.upper[:] = (
+            self._row_lower,
+            lower,
+            upper,
+        )
         held = form.pair_rows[tight[:rows]]
         program.row_lower[held] = form.limits[held]
         held = form.pair_lows[tight[rows:lows]]
@@ -52,7 +60,9 @@ class Polyhedra:
         held = form.pair_highs[tight[lows:]]
         program.lower[held] = problem.upper[held]
 
-    def relax(self, tight: Array, box: tuple[Array, Array] | None = None, basis: bytes | None = None) -> Solution:
+    def relax(
+        self, tight: Array, box: tuple[Array, Array] | None = None, basis: bytes | None = None
+    ) -> Solution:
         """Minimize the leader's objective over a primal face."""
         self.restrict(self.primal, tight, box)
         self.primal.restore(basis)
@@ -61,7 +71,9 @@ class Polyhedra:
 
     def slacks(self, point: Array) -> Array:
         slacks = self.form.offsets - self.form.normals @ point
-        return np.where(slacks > ZERO * (1 + abs(self.form.offsets)), slacks, 0.0) * ~self.form.is_free
+        return (
+            np.where(slacks > ZERO * (1 + abs(self.form.offsets)), slacks, 0.0) * ~self.form.is_free
+        )
 
     def descent_ray(self, tight: Array, box: tuple[Array, Array] | None = None) -> Array | None:
         """How fast each slack grows along a ray of a face on which the leader gains without end."""
@@ -82,7 +94,9 @@ class Polyhedra:
         form = self.form
         columns = linalg.stack([form.normals[:, form.chosen], form.objectives[:, form.chosen]])
         sums = np.hstack([np.zeros((len(form.weight_sums), self.pairs)), form.weight_sums])
-        return linalg.stack([columns.T, sums]), np.append(np.zeros(len(form.chosen)), np.ones(len(sums)))
+        return linalg.stack([columns.T, sums]), np.append(
+            np.zeros(len(form.chosen)), np.ones(len(sums))
+        )
 
     def dual_bounds(self, unpriced: Array) -> tuple[Array, Array]:
         form = self.form
@@ -94,7 +108,9 @@ class Polyhedra:
     @cached_property
     def _dual(self) -> LinearProgram:
         matrix, sides = self.stationarity
-        return self.engines.linear(matrix, sides, sides, *self.dual_bounds(np.zeros(self.pairs, bool)))
+        return self.engines.linear(
+            matrix, sides, sides, *self.dual_bounds(np.zeros(self.pairs, bool))
+        )
 
     def price(self, cost: Array, unpriced: Array) -> Solution:
         """Minimize over a dual face. With slacks as the cost, the minimum is the follower's gap."""
@@ -109,7 +125,9 @@ class Polyhedra:
         lower, upper = self.dual_bounds(np.zeros(self.pairs, bool))
         least = np.where(np.isfinite(lower), lower, 0.0)
         columns = linalg.stack([matrix.T, (matrix @ least - sides)[None, :]])
-        return self.engines.linear(columns.T, 0.0, 0.0, np.append(lower - least, 0.0), np.append(upper - least, np.inf))
+        return self.engines.linear(
+            columns.T, 0.0, 0.0, np.append(lower - least, 0.0), np.append(upper - least, np.inf)
+        )
 
     def blocking(self, caps: Array, basis: bytes | None) -> Array | None:
         """A clause: a few pairs, of which every optimal response has one with a multiplier.
@@ -135,7 +153,11 @@ class Polyhedra:
         """How much the leader would gain for each unit of slack that a tight pair were given."""
         form = self.form
         reduced = form.cost + form.matrix.T @ found.multipliers
-        gains = [-found.multipliers[form.pair_rows], -reduced[form.pair_lows], reduced[form.pair_highs]]
+        gains = [
+            -found.multipliers[form.pair_rows],
+            -reduced[form.pair_lows],
+            reduced[form.pair_highs],
+        ]
         return np.concatenate(gains).clip(0) * ~form.is_free
 
     def holds_along(self, point: Array, growth: Array) -> bool:

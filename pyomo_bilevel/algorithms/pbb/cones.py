@@ -51,9 +51,21 @@ class Progress:
 
 
 class Cones:
-    def __init__(self, run: Run, polyhedra: Polyhedra, function: Penalized, progress: Progress, cutoff: Callable[[], float]) -> None:
+    def __init__(
+        self,
+        run: Run,
+        polyhedra: Polyhedra,
+        function: Penalized,
+        progress: Progress,
+        cutoff: Callable[[], float],
+    ) -> None:
         self._cutoff = cutoff
-        self._run, self._polyhedra, self.function, self._progress = run, polyhedra, function, progress
+        self._run, self._polyhedra, self.function, self._progress = (
+            run,
+            polyhedra,
+            function,
+            progress,
+        )
         size, exact = len(function.directions), len(function.exact)
         self._matrix = np.zeros((len(function.columns) + 1, size + exact))
         self._matrix[:-1, size:] = function.exact_columns
@@ -93,9 +105,13 @@ class Cones:
 
     def _target(self) -> float:
         best, gaps = self._progress.penalized_best, self._run.gaps
-        return min(self._cutoff(), best - max(gaps[0], gaps[1] * abs(best)) if best < math.inf else best)
+        return min(
+            self._cutoff(), best - max(gaps[0], gaps[1] * abs(best)) if best < math.inf else best
+        )
 
-    def _minimize(self, simplex: Simplex, values: list[float], factor: float, section: bool) -> Solution:
+    def _minimize(
+        self, simplex: Simplex, values: list[float], factor: float, section: bool
+    ) -> Solution:
         """The convex envelope's minimum over the simplex's part of the dual polyhedron.
 
         With `section` the weights sum to one instead: bounded, and of the same sign."""
@@ -122,7 +138,9 @@ class Cones:
         found = self._minimize(simplex, gaps, 1.0, section=False)
         if found.status == "unbounded":
             return False, self._minimize(simplex, gaps, 1.0, section=True)
-        return found.status == "infeasible" or (found.status == "optimal" and found.objective > ZERO), found
+        return found.status == "infeasible" or (
+            found.status == "optimal" and found.objective > ZERO
+        ), found
 
     def _bounded(self, simplex: Simplex) -> Solution:
         """Step 5."""
@@ -132,7 +150,12 @@ class Cones:
                 vertex.value = math.nan, penalty * vertex.gap[1]
             elif vertex.value[0] != penalty:
                 vertex.value = penalty, self.function.value(vertex.position, penalty)[0]
-        return self._minimize(simplex, [v.value[1] if v.gap[1] < math.inf else math.inf for v in simplex.vertices], penalty, section=False)
+        return self._minimize(
+            simplex,
+            [v.value[1] if v.gap[1] < math.inf else math.inf for v in simplex.vertices],
+            penalty,
+            section=False,
+        )
 
     def _divide(self, simplex: Simplex) -> None:
         is_deleted, section = self._is_deleted(simplex)
@@ -154,7 +177,9 @@ class Cones:
         source = found if found.status == "optimal" else section
         weights = None if source.point is None else source.point[:count]
         if bound < self._target():
-            weights = subdivision_weights(positions, weights, simplex.depth, self._run.options.bisect_every)
+            weights = subdivision_weights(
+                positions, weights, simplex.depth, self._run.options.bisect_every
+            )
         if bound >= self._target() or weights is None:
             self._settled = min(self._settled, bound)
             return
@@ -163,7 +188,9 @@ class Cones:
             middle = Vertex(position)
         for k in np.flatnonzero(weights):  # Step 3
             vertices = (*simplex.vertices[:k], middle, *simplex.vertices[k + 1 :])
-            heapq.heappush(self._open, Simplex(bound, -next(self._orders), vertices, simplex.depth + 1))
+            heapq.heappush(
+                self._open, Simplex(bound, -next(self._orders), vertices, simplex.depth + 1)
+            )
 
     def _explore(self, found: Solution, positions: Array, bound: float) -> tuple[Vertex, bool]:
         """Upper bounds from the envelope's minimizer, and steps 1b and 2b on the penalty."""
@@ -185,14 +212,18 @@ class Cones:
             progress.penalized_best = min(progress.penalized_best, penalized)
             return middle, False
         gap_price = penalized - function.objective(point)
-        is_too_small = penalized < self._cutoff() and (self._cutoff() < math.inf or gap_price > penalized - bound)
+        is_too_small = penalized < self._cutoff() and (
+            self._cutoff() < math.inf or gap_price > penalized - bound
+        )
         if is_too_small and progress.penalty < LARGEST_PENALTY:
             progress.penalty *= 2
             return middle, True
         return middle, False
 
     def _try_near(self, position: Array) -> None:
-        point = self.function.value(position + np.eye(1, len(position))[0], self._progress.penalty)[1]
+        point = self.function.value(position + np.eye(1, len(position))[0], self._progress.penalty)[
+            1
+        ]
         if point is not None:
             self._try_responding(point)
 

@@ -27,19 +27,27 @@ class _Relaxation:
     def __init__(self, run: Run) -> None:
         problem, self._engines = run.problem, run.engines
         (follower,), form, size = problem.followers, linear_form(problem), problem.size
-        parts = Compiled(problem.inputs, [column(p for ratio in ratios(problem, follower) for p in ratio)])
-        at = [parts(point, problem.values)[0] for point in np.vstack([np.eye(size), np.zeros(size)])]
+        parts = Compiled(
+            problem.inputs, [column(p for ratio in ratios(problem, follower) for p in ratio)]
+        )
+        at = [
+            parts(point, problem.values)[0] for point in np.vstack([np.eye(size), np.zeros(size)])
+        ]
         affine = np.array([*(values - at[-1] for values in at[:-1]), at[-1]]).T  # over (z, 1)
         tops, bottoms = affine[0::2], affine[1::2]
         # For each objective, its gradient times its squared denominator, as a matrix over (z, 1).
-        self._slopes = np.array([np.outer(n[:-1], d) - np.outer(d[:-1], n) for n, d in zip(tops, bottoms)])
+        self._slopes = np.array(
+            [np.outer(n[:-1], d) - np.outer(d[:-1], n) for n, d in zip(tops, bottoms)]
+        )
         self._slopes /= abs(self._slopes).max(axis=(1, 2), keepdims=True).clip(1e-300)
         self._normals, self._form, self._size = linalg.dense(form.normals), form, size
         rows = np.vstack([linalg.dense(form.matrix), -np.eye(size), np.eye(size)])
         limits = np.concatenate([form.limits, -problem.lower, problem.upper])
         kept = np.isfinite(limits)
         self._cone = np.column_stack([rows, -limits])[kept]
-        self._cone_lower = np.where(np.append(form.equality, np.zeros(2 * size, bool)), 0.0, -np.inf)[kept]
+        self._cone_lower = np.where(
+            np.append(form.equality, np.zeros(2 * size, bool)), 0.0, -np.inf
+        )[kept]
 
     def solve(self, vertices: Array) -> tuple[Solution, Array]:
         """The relaxation's solution, and how much of it each vertex holds."""
@@ -54,9 +62,16 @@ class _Relaxation:
             [np.tile(np.eye(1, size + 1, size)[0], count), np.zeros(pairs)],
         ])  # fmt: skip
         lows = np.concatenate([np.tile(self._cone_lower, count), np.zeros(size), [-np.inf, 1.0]])
-        lower = np.append(np.tile(np.append(np.full(size, -np.inf), 0.0), count), np.where(form.is_free, -np.inf, 0.0))
-        program = self._engines.linear(matrix, lows, np.append(np.zeros(len(lows) - 1), 1.0), lower, np.inf)
-        found = program.solve(np.append(np.tile(np.append(form.cost, form.constant), count), np.zeros(pairs)))
+        lower = np.append(
+            np.tile(np.append(np.full(size, -np.inf), 0.0), count),
+            np.where(form.is_free, -np.inf, 0.0),
+        )
+        program = self._engines.linear(
+            matrix, lows, np.append(np.zeros(len(lows) - 1), 1.0), lower, np.inf
+        )
+        found = program.solve(
+            np.append(np.tile(np.append(form.cost, form.constant), count), np.zeros(pairs))
+        )
         if found.point is None:
             return found, None
         parts = found.point[: count * (size + 1)].reshape(count, size + 1)
@@ -71,7 +86,10 @@ def solve_fractional(run: Run) -> None:
         run.raise_bound(min([settled, *(entry[0] for entry in waiting[:1])]))
         if not waiting or waiting[0][0] >= run.cutoff:
             break
-        if iteration >= (math.inf if options.max_iter is None else options.max_iter) or len(waiting) > MOST_OPEN:
+        if (
+            iteration >= (math.inf if options.max_iter is None else options.max_iter)
+            or len(waiting) > MOST_OPEN
+        ):
             run.found.is_cut_short = True
             break
         run.record_bounds(simplices=len(waiting))

@@ -30,7 +30,10 @@ def _first_penalty(run: Run, polyhedra: Polyhedra) -> Progress:
     if given is not None:
         return Progress(given * _penalty_unit(problem), is_fixed=True)
     follower_cost = linalg.dense(form.objectives)[:, form.chosen].sum(axis=0)
-    leader_cost, leader_rows = form.cost[form.chosen], linalg.dense(form.matrix[: len(problem.leader.equality)])
+    leader_cost, leader_rows = (
+        form.cost[form.chosen],
+        linalg.dense(form.matrix[: len(problem.leader.equality)]),
+    )
     ratio = leader_cost @ follower_cost / max(follower_cost @ follower_cost, 1e-300)
     if (
         structure.first_nonlinear(problem) is None
@@ -79,7 +82,13 @@ class _Search:
                 f"'{self._run.problem.followers[0].name}', and its limit is {MOST_DIMENSIONS}. "
                 "Use the solver bilevel."
             )
-        return Cones(self._run, self._polyhedra, function, self.progress, (lambda: self._run.cutoff) if weight else lambda: math.inf)
+        return Cones(
+            self._run,
+            self._polyhedra,
+            function,
+            self.progress,
+            (lambda: self._run.cutoff) if weight else lambda: math.inf,
+        )
 
     def _search(self, piece: Piece) -> float:
         """The bound on what is finished of a piece. A piece that resists is split, and waits.
@@ -96,18 +105,26 @@ class _Search:
                 if piece.bound >= cutoff:
                     break
             cones = cones or self._cones(piece)
-            run.raise_bound(min([self._settled, piece.bound, *(other.bound for other in self._waiting)]))
+            run.raise_bound(
+                min([self._settled, piece.bound, *(other.bound for other in self._waiting)])
+            )
             is_going = cones.step()
             if not has_ray or cones.bound == math.inf:
                 piece = piece._replace(bound=max(piece.bound, cones.bound))
             if has_ray and cones.point is not None:
-                run.found.proof = "unbounded" if self._polyhedra.holds_along(cones.point, piece.growth) else None
+                run.found.proof = (
+                    "unbounded" if self._polyhedra.holds_along(cones.point, piece.growth) else None
+                )
                 return -math.inf
             if is_going:
-                run.record_bounds(penalty=self.progress.penalty / _penalty_unit(run.problem), **cones.summary())
+                run.record_bounds(
+                    penalty=self.progress.penalty / _penalty_unit(run.problem), **cones.summary()
+                )
             if run.found.is_cut_short or (not is_going and self.progress.is_fixed):
                 break
-            if piece.bound < run.cutoff and (not is_going or cones.examined >= run.options.split_after):
+            if piece.bound < run.cutoff and (
+                not is_going or cones.examined >= run.options.split_after
+            ):
                 return self._split(piece, cones.function)
         return piece.bound
 
@@ -125,7 +142,9 @@ class _Search:
         products = priced.point * slacks * polyhedra.support(priced.point)
         if not products.any():
             if run.offer(found.point, mend=False).ok and piece.growth is not None:
-                run.found.proof = "unbounded" if polyhedra.holds_along(found.point, piece.growth) else None
+                run.found.proof = (
+                    "unbounded" if polyhedra.holds_along(found.point, piece.growth) else None
+                )
             return bound
         run.note("Where the simplices converged slowly, the search was split on a constraint.")
         is_pair = np.arange(len(slacks)) == products.argmax()
@@ -142,14 +161,19 @@ def solve(run: Run) -> None:
         return solve_fractional(run)
     search = _Search(run, is_linear)
     search.finish()
-    if search.progress.is_fixed and not (run.is_proved or run.found.proof or run.found.is_cut_short):
+    if search.progress.is_fixed and not (
+        run.is_proved or run.found.proof or run.found.is_cut_short
+    ):
         run.note("The given penalty is too small to be exact. Raise it, or leave it out.")
 
 
 def _require_bounded(problem: Problem, polyhedra: Polyhedra) -> None:
     program = polyhedra.primal_program()
     for k in np.flatnonzero(~np.isfinite(problem.upper - problem.lower)):
-        if any(program.solve(sign * np.eye(1, problem.size, k)[0]).status == "unbounded" for sign in (1, -1)):
+        if any(
+            program.solve(sign * np.eye(1, problem.size, k)[0]).status == "unbounded"
+            for sign in (1, -1)
+        ):
             raise UnsupportedModelError(
                 f"With a concave objective, bilevel_pbb needs a bounded feasible set, and "
                 f"'{problem.names[k]}' is unbounded. Bound it, or use the solver bilevel."
@@ -162,7 +186,9 @@ def _require(problem: Problem, who: str) -> None:
     require_no_duals(problem, who)
 
     def refuse(name: str, why: str) -> UnsupportedModelError:
-        return UnsupportedModelError(f"{who} does not take '{name}', which {why}. Use the solver bilevel_global or bilevel.")
+        return UnsupportedModelError(
+            f"{who} does not take '{name}', which {why}. Use the solver bilevel_global or bilevel."
+        )
 
     is_fractional = False
     for level in problem.levels:
@@ -170,26 +196,44 @@ def _require(problem: Problem, who: str) -> None:
             ratios(problem, level)
         for k in np.flatnonzero(~structure.jointly_affine(problem, level)).tolist():
             name = level.function_name(k)
-            if level.pareto and k < len(level.senses) and not structure.is_linear_program(problem, level):
+            if (
+                level.pareto
+                and k < len(level.senses)
+                and not structure.is_linear_program(problem, level)
+            ):
                 is_fractional = True
             elif level is not problem.leader or k:
                 raise refuse(name, "is not linear")
             elif not _is_concave(problem):
-                raise refuse(name, "is neither linear nor known to be concave (convex, if maximized)")
+                raise refuse(
+                    name, "is neither linear nor known to be concave (convex, if maximized)"
+                )
     if is_fractional and (
-        len(problem.leader.variables) or len(problem.followers) > 1 or not structure.jointly_affine(problem, problem.leader)[0]
+        len(problem.leader.variables)
+        or len(problem.followers) > 1
+        or not structure.jointly_affine(problem, problem.leader)[0]
     ):
         raise refuse(
             problem.followers[0].name,
             "has fractional objectives together with leader variables, other followers or a nonlinear leader",
         )
-    if sum(len(level.equality) + 2 * len(level.variables) for level in problem.levels) * problem.size > MOST_ENTRIES:
-        raise refuse(problem.followers[0].name, f"would need a dense matrix of over {MOST_ENTRIES:.0e} entries")
+    if (
+        sum(len(level.equality) + 2 * len(level.variables) for level in problem.levels)
+        * problem.size
+        > MOST_ENTRIES
+    ):
+        raise refuse(
+            problem.followers[0].name,
+            f"would need a dense matrix of over {MOST_ENTRIES:.0e} entries",
+        )
 
 
 def _is_concave(problem: Problem) -> bool:
     negated = Analysis(-problem.leader.objectives, problem, np.arange(problem.size))
-    return negated.first_nonconvex(problem.lower, problem.upper, problem.values, np.zeros(1, bool)) is None
+    return (
+        negated.first_nonconvex(problem.lower, problem.upper, problem.values, np.zeros(1, bool))
+        is None
+    )
 
 
 METHOD = Method(
@@ -202,6 +246,11 @@ METHOD = Method(
         iteration_limit(None, "Most simplices to examine."),
         Option("penalty", None, positive, "An exact penalty t, which selects Algorithm 2."),
         Option("bisect_every", 20, whole(1), "N: every Nth level of subdivision is a bisection."),
-        Option("split_after", 30, whole(1), "Simplices after which a search is split on one constraint."),
+        Option(
+            "split_after",
+            30,
+            whole(1),
+            "Simplices after which a search is split on one constraint.",
+        ),
     ),
 )

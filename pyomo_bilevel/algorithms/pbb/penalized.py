@@ -21,7 +21,9 @@ from ..linear.polyhedra import Polyhedra
 class Penalized:
     """On the primal face `tight` and the dual face `unpriced`."""
 
-    def __init__(self, polyhedra: Polyhedra, tight: Array, unpriced: Array, objective_weight: float) -> None:
+    def __init__(
+        self, polyhedra: Polyhedra, tight: Array, unpriced: Array, objective_weight: float
+    ) -> None:
         self._polyhedra, self._tight, form = polyhedra, tight, polyhedra.form
         self.unpriced = unpriced
         problem, self._weight = polyhedra.problem, objective_weight
@@ -30,13 +32,17 @@ class Penalized:
         polyhedra.restrict(self._program, tight)
         normals, pairs = linalg.dense(form.normals), polyhedra.pairs
         is_linking = np.delete(normals, form.chosen, axis=1).any(axis=1)
-        is_branched = ~unpriced & (is_linking | self._has_unbounded_slack(normals, ~unpriced & ~is_linking))
+        is_branched = ~unpriced & (
+            is_linking | self._has_unbounded_slack(normals, ~unpriced & ~is_linking)
+        )
         is_exact = ~unpriced & ~is_branched
         # Each coordinate of a vertex stands for a direction in (multipliers, weights).
         identity = np.eye(pairs + len(form.least_weights))
         moving = np.concatenate([is_branched, form.most_weights > form.least_weights])
         negative = np.flatnonzero(is_branched & form.is_free)
-        self.directions = np.vstack([np.append(np.zeros(pairs), form.least_weights), identity[moving], -identity[negative]])
+        self.directions = np.vstack(
+            [np.append(np.zeros(pairs), form.least_weights), identity[moving], -identity[negative]]
+        )
         self.exact = np.flatnonzero(is_exact)
         matrix, sides = polyhedra.stationarity
         matrix = linalg.dense(matrix)
@@ -46,7 +52,11 @@ class Penalized:
         self.exact_lower = np.where(form.is_free[self.exact], -np.inf, 0.0)
         # h = vertex . (offsets + slopes z) + exact multipliers . exact_offsets. The exact rows'
         # share of the slope is projected on their span, which keeps it bounded along every ray.
-        basis = dense_linalg.orth(normals[self.exact][:, form.chosen].T) if len(self.exact) else np.zeros((len(form.chosen), 0))
+        basis = (
+            dense_linalg.orth(normals[self.exact][:, form.chosen].T)
+            if len(self.exact)
+            else np.zeros((len(form.chosen), 0))
+        )
         self._offsets = self.directions[:, :pairs] @ form.offsets
         self._slopes = -self.directions[:, :pairs] @ normals
         self._slopes[:, form.chosen] += self.columns[: len(form.chosen)].T @ basis @ basis.T
@@ -85,7 +95,9 @@ class Penalized:
     def _minimum(self, cost: Array, offset: float) -> tuple[float, Array]:
         size = max(abs(cost).max(), 1e-3)
         found = self._program.solve(cost / size)
-        return (-math.inf if found.status == "failed" else size * found.objective + offset), found.point
+        return (
+            -math.inf if found.status == "failed" else size * found.objective + offset
+        ), found.point
 
     def objective(self, point: Array) -> float:
         return self._weight * self._polyhedra.problem.objective(point)
@@ -101,14 +113,24 @@ class Penalized:
         polyhedra, problem = self._polyhedra, self._polyhedra.problem
 
         def build():  # type: ignore[no-untyped-def]
-            program, cost = high_point(problem).with_parameters("cost", 0.0, range(problem.size + 1))
-            return program.changed(objective=cost[0] * program.objective + ca.dot(cost[1:], program.variables))
+            program, cost = high_point(problem).with_parameters(
+                "cost", 0.0, range(problem.size + 1)
+            )
+            return program.changed(
+                objective=cost[0] * program.objective + ca.dot(cost[1:], program.variables)
+            )
 
         face = polyhedra.primal
         polyhedra.restrict(face, tight)
         size = max(weight, abs(slope).max())
-        program = problem.memo("concave vertex", build).following(problem).setting("cost", np.append(weight, slope) / size)
-        program = program.at(lower=face.lower, upper=face.upper, equality=face.row_lower == face.row_upper)
+        program = (
+            problem.memo("concave vertex", build)
+            .following(problem)
+            .setting("cost", np.append(weight, slope) / size)
+        )
+        program = program.at(
+            lower=face.lower, upper=face.upper, equality=face.row_lower == face.row_upper
+        )
         if (face.lower > face.upper).any():
             return Solution("infeasible")
         found = polyhedra.engines.spatial(program, Effort(absolute_gap=1e-9))

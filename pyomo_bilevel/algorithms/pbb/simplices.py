@@ -5,7 +5,9 @@ from __future__ import annotations
 from ..._libraries import Array, np
 
 
-def subdivision_weights(vertices: Array, weights: Array | None, depth: int, bisect_every: int) -> Array | None:
+def subdivision_weights(
+    vertices: Array, weights: Array | None, depth: int, bisect_every: int
+) -> Array | None:
     """The subdivision point as a convex combination of the rows of `vertices`.
 
     It is the bounding LP's solution, unless that is a vertex or a bisection is due. None when the

@@ -44,7 +44,17 @@ def shares(problem: Problem, follower: Level, wells: list[State], rho: float) ->
     return result
 
 
-def _share(problem: Problem, follower: Level, well: State, others: list[State], rho: float) -> Share:
+def smoothed_value(problem: Problem, follower: Level, wells: list[State], rho: float) -> float:
+    """The smoothing itself; NaN where the follower has no feasible point."""
+    values = np.array(
+        [part.well.value + part.offset for part in shares(problem, follower, wells, rho)]
+    )
+    return float(-np.logaddexp.reduce(-rho * values) / rho) if wells else math.nan
+
+
+def _share(
+    problem: Problem, follower: Level, well: State, others: list[State], rho: float
+) -> Share:
     own = follower.variables
     along, edges = _axes(follower, well)
     basis = np.vstack([along, edges])
@@ -75,14 +85,18 @@ def _axes(follower: Level, well: State) -> tuple[Array, Array]:
         -np.sign(well.pressure[pressed])[:, None] * np.eye(len(well.pressure))[pressed],
     ])  # fmt: skip
     tangents = dense_linalg.null_space(normals) if len(normals) else np.eye(len(well.pressure))
-    curvature = np.nan_to_num(tangents.T @ linalg.dense(well.hessian) @ tangents, posinf=0, neginf=0)
+    curvature = np.nan_to_num(
+        tangents.T @ linalg.dense(well.hessian) @ tangents, posinf=0, neginf=0
+    )
     along = (tangents @ np.linalg.eigh(curvature)[1]).T
     can_leave = np.concatenate([~follower.equality[active], np.ones(len(pressed), dtype=bool)])
     edges = -np.linalg.pinv(normals).T[can_leave]
     return along, edges / np.maximum(np.linalg.norm(edges, axis=1, keepdims=True), 1e-300)
 
 
-def _room(problem: Problem, follower: Level, well: State, others: list[State], direction: Array) -> float:
+def _room(
+    problem: Problem, follower: Level, well: State, others: list[State], direction: Array
+) -> float:
     """How far a line runs before a bound, a linearized row, or the way half to another well."""
     own = follower.variables
     response = well.point[own]
@@ -121,7 +135,9 @@ def _half_line(
         values = batch_values(problem, follower, well.point, responses)
         rises = rho * (values[:, 0] - well.value + (values[:, 1:] - well.rows) @ prices)
         is_inside = ((values[:, 1:] <= 1e-8) | (prices != 0) | follower.equality).all(axis=1)
-        density = np.where(is_inside & np.isfinite(rises), reach * weights * np.exp(-rises.clip(-5)), 0.0)
+        density = np.where(
+            is_inside & np.isfinite(rises), reach * weights * np.exp(-rises.clip(-5)), 0.0
+        )
         is_resolved = (rises[-ORDER:] < 0.5).all()
         if not is_resolved:
             density[-ORDER:] = 0.0

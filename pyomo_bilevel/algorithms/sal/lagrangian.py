@@ -39,7 +39,9 @@ class AugmentedLagrangian:
             smoothed_excess = most + ca.log(ca.sum1(ca.exp(rho * (excesses - most)))) / rho
             program = program.with_rows("value_function", smoothed_excess)
         self.equality = program.equality
-        program, self._multipliers = program.with_parameters("multipliers", 0.0, range(len(self.equality)))
+        program, self._multipliers = program.with_parameters(
+            "multipliers", 0.0, range(len(self.equality))
+        )
         self.program, self._penalty = program.with_parameters("penalty", 1.0)
 
     @cached_property
@@ -69,12 +71,16 @@ class AugmentedLagrangian:
             equality=self.equality[plain],
         )
         for k, excesses in enumerate(self._excesses, len(plain)):
-            program, logs = program.with_variables("log_share", range(MOST_WELLS), LEAST_EXPONENT, 0.0, -3.0)
+            program, logs = program.with_variables(
+                "log_share", range(MOST_WELLS), LEAST_EXPONENT, 0.0, -3.0
+            )
             program = program.with_rows("share", excesses - breach[k] - logs / self._rho)
             program = program.with_rows("total", ca.sum1(ca.exp(logs)) - 1)
         return program
 
-    def minimize_by_ipopt(self, program: Program, point: Array, engines: Engines, is_near: bool) -> Array:
+    def minimize_by_ipopt(
+        self, program: Program, point: Array, engines: Engines, is_near: bool
+    ) -> Array:
         """With `is_near`, Ipopt starts warm, so that its barrier does not carry the point away."""
         elastic, size = self._elastic, len(point)
         rows = np.nan_to_num(program.evaluate(point)[1])
@@ -126,7 +132,9 @@ class AugmentedLagrangian:
         return point
 
 
-def _with_wells(program: Program, problem: Problem, follower: Level, name: str) -> tuple[Program, SX]:
+def _with_wells(
+    program: Program, problem: Problem, follower: Level, name: str
+) -> tuple[Program, SX]:
     """For each slot, the value v whose exp(-rho v) is that well's share of the integral."""
     own, others = problem.own(follower), pick(problem.variables, problem.others(follower))
     ends = np.cumsum([0, own.numel(), len(follower.equality), others.numel(), 1]).tolist()
@@ -152,6 +160,10 @@ def well_parameters(problem: Problem, follower: Level, point: Array, shares: lis
         ])
         for well, offset, drift in shares
     ]  # fmt: skip
-    filler = slots[0] if slots else np.append(point[own], np.zeros(len(follower.equality) + len(others) + 1))
+    filler = (
+        slots[0]
+        if slots
+        else np.append(point[own], np.zeros(len(follower.equality) + len(others) + 1))
+    )
     filler = np.append(filler[:-1], filler[-1] + ABSENT)
     return np.concatenate(slots + [filler] * (MOST_WELLS - len(slots)))

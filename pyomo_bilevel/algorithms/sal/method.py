@@ -42,9 +42,12 @@ class _Subproblem:
         problem, clock = run.problem, run.engines.clock
         self._run, self._followers = run, _smoothed(problem)
         self.lagrangian = problem.memo(
-            ("augmented lagrangian", self._followers), lambda: AugmentedLagrangian(problem, self._followers)
+            ("augmented lagrangian", self._followers),
+            lambda: AugmentedLagrangian(problem, self._followers),
         )
-        self._finders = [WellFinder(problem, f, start, run.options.seed, clock) for f in self._followers]
+        self._finders = [
+            WellFinder(problem, f, start, run.options.seed, clock) for f in self._followers
+        ]
         self._last: tuple[Array, list[list[State]]] = (None, [])
 
     def _wells(self, point: Array) -> list[list[State]]:
@@ -57,21 +60,29 @@ class _Subproblem:
         problem = self._run.problem
         for k, (follower, wells) in enumerate(zip(self._followers, self._wells(point))):
             parts = shares(problem, follower, wells, rho)
-            program = program.setting(f"wells {k}", well_parameters(problem, follower, point, parts))
+            program = program.setting(
+                f"wells {k}", well_parameters(problem, follower, point, parts)
+            )
         return program
 
     def _minimize(self, program: Program, point: Array, rho: float) -> Array:
         engines = self._run.engines
         if self._run.options.inner == "ipopt":
-            return self.lagrangian.minimize_by_ipopt(program, point, engines, bool(self._run.found.history))
-        return self.lagrangian.minimize_by_projected_gradient(program, point, engines, max(1 / rho, 1e-9))
+            return self.lagrangian.minimize_by_ipopt(
+                program, point, engines, bool(self._run.found.history)
+            )
+        return self.lagrangian.minimize_by_projected_gradient(
+            program, point, engines, max(1 / rho, 1e-9)
+        )
 
     def solve(self, program: Program, point: Array, rho: float) -> tuple[Program, Array]:
         """Returns the minimizer, and the program with the wells found there."""
         program = self._centred(program.setting("rho", rho), point, rho)
         positions = program.positions("value_function")
         for attempt in range(5):
-            starts = self._starts(program, point, everywhere=not (attempt or self._run.found.history))
+            starts = self._starts(
+                program, point, everywhere=not (attempt or self._run.found.history)
+            )
             candidates = [*(self._minimize(program, start, rho) for start in starts), point]
             values = [self.lagrangian.value_and_gradient(program, z)[0] for z in candidates]
             point = candidates[int(np.nan_to_num(values, nan=np.inf).argmin())]

@@ -29,12 +29,16 @@ def batch_values(problem: Problem, follower: Level, point: Array, responses: Arr
 class WellFinder:
     """Descends from the samples that beat their neighbours, and from the wells found before."""
 
-    def __init__(self, problem: Problem, follower: Level, start: Array, seed: int, clock: Clock) -> None:
+    def __init__(
+        self, problem: Problem, follower: Level, start: Array, seed: int, clock: Clock
+    ) -> None:
         self._problem, self._follower, self._clock = problem, follower, clock
         own = follower.variables
         self._lower, self._upper = problem.lower[own], problem.upper[own]
         count = BATCH * min(2 * len(own), 6)
-        self._samples = scatter(self._lower, self._upper, start[own], count, np.random.default_rng(seed))
+        self._samples = scatter(
+            self._lower, self._upper, start[own], count, np.random.default_rng(seed)
+        )
         unit = self._samples / (np.ptp(self._samples, axis=0) + 1e-300)
         squares = (unit**2).sum(axis=1)
         distances = squares[:, None] + squares - 2 * unit @ unit.T
@@ -48,19 +52,26 @@ class WellFinder:
             batch_values(problem, follower, point, self._samples[k : k + BATCH])
             for k in range(0, len(self._samples), BATCH)
         ])  # fmt: skip
-        merits = np.nan_to_num(values[:, 0], nan=np.inf) + 100 * violations(values[:, 1:], follower.equality).sum(axis=1)
+        merits = np.nan_to_num(values[:, 0], nan=np.inf) + 100 * violations(
+            values[:, 1:], follower.equality
+        ).sum(axis=1)
         lowest = np.flatnonzero((merits[:, None] <= merits[self._neighbours]).all(axis=1))
         starts = [*self._known, point[follower.variables]]
         for k in lowest[merits[lowest].argsort()][:MOST_WELLS]:
             spacing = abs(self._samples[self._neighbours[k]] - self._samples[k]).max(axis=0)
-            if not any((abs(known - self._samples[k]) <= spacing / 2).all() for known in self._known):
+            if not any(
+                (abs(known - self._samples[k]) <= spacing / 2).all() for known in self._known
+            ):
                 starts.append(self._samples[k])
         found: list[State] = []
         for response in _distinct([self._descend(point, start) for start in _distinct(starts)]):
             moved = point.copy()
             moved[follower.variables] = response
             state = inspect(problem, follower, moved)
-            if state.residual is not None and violations(state.rows, follower.equality).max(initial=0) <= 1e-8:
+            if (
+                state.residual is not None
+                and violations(state.rows, follower.equality).max(initial=0) <= 1e-8
+            ):
                 found.append(state)
         found = sorted(found, key=lambda state: state.value)[:MOST_WELLS]
         self._known = [state.point[follower.variables] for state in found]

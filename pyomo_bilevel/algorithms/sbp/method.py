@@ -47,7 +47,8 @@ class _Descent:
         problem = run.problem
         objective = joint_follower(problem).objectives
         self._function = problem.memo(
-            "follower slope", lambda: Compiled(problem.inputs, [objective, gradient(objective, problem.variables)])
+            "follower slope",
+            lambda: Compiled(problem.inputs, [objective, gradient(objective, problem.variables)]),
         )
         self._values, self._project, self._clock = problem.values, project, run.engines.clock
         self._length = 1.0
@@ -83,14 +84,18 @@ class _Descent:
 def _level_program(problem: Problem) -> Program:
     """Step 3. The row is divided by a width, which keeps its slope near one as the set shrinks."""
     program, numbers = high_point(problem).with_parameters("level", 1.0, ("height", "width"))
-    return program.with_rows("level_set", (joint_follower(problem).objectives - numbers[0]) / numbers[1])
+    return program.with_rows(
+        "level_set", (joint_follower(problem).objectives - numbers[0]) / numbers[1]
+    )
 
 
 def solve_with(run: Run, options: SimpleNamespace) -> None:
     problem, engines, follower = run.problem, run.engines, joint_follower(run.problem)
     is_convex = is_provable(problem)
     has_kinks = is_convex and any(structure.first_rough(problem, level) for level in problem.levels)
-    feasible = high_point(problem).changed(rows=follower.rows, equality=follower.equality, objective=0 * problem.variables[0])
+    feasible = high_point(problem).changed(
+        rows=follower.rows, equality=follower.equality, objective=0 * problem.variables[0]
+    )
     project = projector(feasible, engines, has_kinks)
     descent = _Descent(run, project)
     program = problem.memo("level set", lambda: _level_program(problem)).following(problem)
@@ -110,7 +115,9 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
         level, lowest, is_stationary = descent.level(point, options.gradient_steps)
         slack = min(slack, SMALL_SLACK) if is_stationary and may_leap else slack
         slack = max(slack, 4e-16 * abs(level), LEAST_SLACK)
-        current = program.setting("level", np.array([level + slack, max(slack, 1e-24) ** 0.5])).at(start=lowest)
+        current = program.setting("level", np.array([level + slack, max(slack, 1e-24) ** 0.5])).at(
+            start=lowest
+        )
         found = restricted(engines.local(lifted_like(smooth, current), iterations=200), current)
         if found.status != "optimal" and may_leap:
             may_leap, slack, point = False, FIRST_SLACK, lowest
@@ -124,8 +131,14 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
         run.record(point, level=level / problem.weights(follower)[0], slack=slack)
         # Rule (A) if the follower's optimum is known, else rule (B). A level that barely moves may
         # only mean slow steps, so rule (B) also waits until the steps have come to rest.
-        is_level = abs(level - known) <= options.tol if known is not None else is_stationary and abs(level - last_level) <= options.tol
-        is_steady = abs(found.objective - last_objective) <= options.tol * (1 + abs(found.objective))
+        is_level = (
+            abs(level - known) <= options.tol
+            if known is not None
+            else is_stationary and abs(level - last_level) <= options.tol
+        )
+        is_steady = abs(found.objective - last_objective) <= options.tol * (
+            1 + abs(found.objective)
+        )
         if is_level and is_steady:
             ending = "converged"
             break
@@ -158,7 +171,9 @@ def _seen_nonconvex(problem: Problem, level: Level) -> str | None:
     """A function that lies above one of its chords. Finding none proves nothing."""
     ends = scatter(problem.lower, problem.upper, problem.start, 200, np.random.default_rng(0))
     for a, b in zip(ends[::2], ends[1::2]):
-        left, middle, right = (np.concatenate(problem.evaluate(level, z)) for z in (a, (a + b) / 2, b))
+        left, middle, right = (
+            np.concatenate(problem.evaluate(level, z)) for z in (a, (a + b) / 2, b)
+        )
         bulge = middle - (left + right) / 2
         bulge = np.where(level.function_equality, abs(bulge), bulge)
         if (is_bulging := bulge > 1e-9 * (1 + abs(left) + abs(right))).any():
@@ -174,7 +189,17 @@ METHOD = Method(
     (
         tolerance(1e-6, "Epsilon of the stopping rules."),
         iteration_limit(100, "Most level-set subproblems."),
-        Option("gradient_steps", 500, whole(1), "Most projected gradient steps before each; the paper takes 1."),
-        Option("follower_optimum", None, finite_number, "The follower's optimal value, if known: selects rule (A)."),
+        Option(
+            "gradient_steps",
+            500,
+            whole(1),
+            "Most projected gradient steps before each; the paper takes 1.",
+        ),
+        Option(
+            "follower_optimum",
+            None,
+            finite_number,
+            "The follower's optimal value, if known: selects rule (A).",
+        ),
     ),
 )

@@ -16,7 +16,9 @@ from ...reformulations.lifting import lifted, lifted_like
 LEAST_DISTANCE_SIZE = 200
 
 
-def projector(feasible: Program, engines: Engines, has_kinks: bool) -> Callable[[Array], Array | None]:
+def projector(
+    feasible: Program, engines: Engines, has_kinks: bool
+) -> Callable[[Array], Array | None]:
     """In closed form for a box, by least squares for a small polyhedron, and otherwise by Ipopt."""
 
     def clip(point: Array) -> Array:
@@ -28,7 +30,11 @@ def projector(feasible: Program, engines: Engines, has_kinks: bool) -> Callable[
     program = program.changed(objective=ca.sumsqr(program.variables - target) / 2)
     smooth = lifted(program, kinks=True) if has_kinks else program
     is_polyhedron = affine_mask(feasible.rows, feasible.variables, feasible.has_jumps).all()
-    quick = _least_distance(feasible) if is_polyhedron and feasible.size <= LEAST_DISTANCE_SIZE else None
+    quick = (
+        _least_distance(feasible)
+        if is_polyhedron and feasible.size <= LEAST_DISTANCE_SIZE
+        else None
+    )
 
     def misses(point: Array) -> float:
         return float(violations(feasible.evaluate(point)[1], feasible.equality).max())
@@ -36,7 +42,11 @@ def projector(feasible: Program, engines: Engines, has_kinks: bool) -> Callable[
     def project(point: Array) -> Array | None:
         if misses(clipped := clip(point)) <= 0:
             return clipped
-        if quick is not None and (nearest := quick(point)) is not None and misses(clip(nearest)) <= 1e-11:
+        if (
+            quick is not None
+            and (nearest := quick(point)) is not None
+            and misses(clip(nearest)) <= 1e-11
+        ):
             return clip(nearest)
         current = program.setting("target", point).at(start=clipped)
         found = restricted(engines.local(lifted_like(smooth, current)), current)
@@ -48,7 +58,11 @@ def projector(feasible: Program, engines: Engines, has_kinks: bool) -> Callable[
 def _least_distance(feasible: Program) -> Callable[[Array], Array | None]:
     """Lawson and Hanson's reduction of a projection to nonnegative least squares."""
     origin, identity = np.zeros(feasible.size), np.eye(feasible.size)
-    rows = linalg.dense(compiled_jacobian(feasible.inputs, feasible.rows, feasible.variables)(origin, feasible.values))
+    rows = linalg.dense(
+        compiled_jacobian(feasible.inputs, feasible.rows, feasible.variables)(
+            origin, feasible.values
+        )
+    )
     limits = -feasible.evaluate(origin)[1]
     normals = np.vstack([rows, -rows[feasible.equality], -identity, identity])
     limits = np.concatenate([limits, -limits[feasible.equality], -feasible.lower, feasible.upper])

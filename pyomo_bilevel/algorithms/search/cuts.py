@@ -44,7 +44,9 @@ def cut_for(problem: Problem, follower: Level, point: Array, better: Array) -> C
         rows, equality, _ = problem.constraints(follower)
         rows = ca.substitute(rows, own, response)
         escapes = column([rows, -pick(rows, equality)])
-        weights = np.append(problem.weights(follower)[1:], np.ones(len(equality) - len(follower.equality)))
+        weights = np.append(
+            problem.weights(follower)[1:], np.ones(len(equality) - len(follower.equality))
+        )
         weights = np.concatenate([weights, weights[equality]])
     excess = follower.objectives - ca.substitute(follower.objectives, own, response)
     return Cut(excess, *_possible(problem, escapes, weights))
@@ -60,7 +62,9 @@ def _rule(problem: Problem, follower: Level, point: Array, state: State) -> SX:
     is_curved = ~structure.jointly_affine(problem, follower)[1:] & ~follower.equality
     if is_curved.any():
         held = np.union1d(held, np.flatnonzero(is_curved & (state.rows > -1e-6)))
-    jacobian = np.nan_to_num(linalg.dense(slopes(problem, follower, state.point)[1:][held]), posinf=0, neginf=0)
+    jacobian = np.nan_to_num(
+        linalg.dense(slopes(problem, follower, state.point)[1:][held]), posinf=0, neginf=0
+    )
     inverse = np.linalg.pinv(jacobian[:, free], rcond=1e-8)
     base = state.point.copy()
     if is_curved[held].any():
@@ -72,7 +76,9 @@ def _rule(problem: Problem, follower: Level, point: Array, state: State) -> SX:
     return offsets + product(sensitivity, pick(problem.variables, others))
 
 
-def _inside(problem: Problem, follower: Level, point: Array, state: State, free: Array, inward: Array) -> Array:
+def _inside(
+    problem: Problem, follower: Level, point: Array, state: State, free: Array, inward: Array
+) -> Array:
     """A response strictly inside the curved rows, and so feasible nearby, that keeps most of the gain."""
     ceiling = state.value + 0.3 * (problem.evaluate(follower, point)[0][0] - state.value)
     for length in 0.5 ** np.arange(2, 30):
@@ -92,7 +98,12 @@ def _possible(problem: Problem, escapes: SX, weights: Array) -> tuple[SX, Array,
     if not count:
         return escapes, steps, margins, steps
     box = list(zip(problem.lower.tolist(), problem.upper.tolist()))
-    ranges = np.array([span(r) for r in Tape(problem.inputs, escapes).run([box, problem.values.tolist()], enclose)])
+    ranges = np.array(
+        [
+            span(r)
+            for r in Tape(problem.inputs, escapes).run([box, problem.values.tolist()], enclose)
+        ]
+    )
     function = Compiled(problem.inputs, [escapes], [ca.jacobian(escapes, problem.variables)])
     offsets, matrix = function(np.zeros(problem.size), problem.values)
     matrix = linalg.dense(matrix)
@@ -103,7 +114,9 @@ def _possible(problem: Problem, escapes: SX, weights: Array) -> tuple[SX, Array,
         ends = np.sort([row[used] * problem.lower[used], row[used] * problem.upper[used]], axis=0)
         ranges[k] = offsets[k] + ends.sum(axis=1)
         escapes[k] = product(row[None, :], problem.variables) + float(offsets[k])
-        if problem.integer[used].all() and (spacing := _lattice(row[used] / weights[k]) * weights[k]):
+        if problem.integer[used].all() and (
+            spacing := _lattice(row[used] / weights[k]) * weights[k]
+        ):
             steps[k] = spacing * ((offsets[k] / spacing - 1e-7) % 1 + 1e-7)
         else:
             margins[k] = MARGIN * (abs(row).max() + 0.03 * abs(offsets[k]))
@@ -125,11 +138,20 @@ def with_cut(program: Program, cut: Cut, strictness: SX) -> Program:
     if not cut.escapes.numel():
         return program.with_rows("cut", cut.excess)
     count = cut.escapes.numel() + 1
-    shortfalls = column([cut.excess, constants(cut.steps) + strictness * constants(cut.margins) - cut.escapes])
-    most = np.append(np.inf, np.nan_to_num(cut.steps + cut.margins + cut.depths + 1e-6, nan=np.inf, posinf=np.inf).clip(0))
+    shortfalls = column(
+        [cut.excess, constants(cut.steps) + strictness * constants(cut.margins) - cut.escapes]
+    )
+    most = np.append(
+        np.inf,
+        np.nan_to_num(cut.steps + cut.margins + cut.depths + 1e-6, nan=np.inf, posinf=np.inf).clip(
+            0
+        ),
+    )
     positions = program.size + np.arange(count)
     program, chosen = program.with_variables("chosen", range(count), 0.0, 1.0, integer=True)
-    program, slacks = program.with_variables("shortfall", range(count), 0.0, np.where(most < 1e7, most, np.inf))
+    program, slacks = program.with_variables(
+        "shortfall", range(count), 0.0, np.where(most < 1e7, most, np.inf)
+    )
     program = program.with_rows("cut", column([shortfalls - slacks, 1 - ca.sum1(chosen)]))
     return program.with_pairs(positions, slacks, range(count))
 
@@ -137,4 +159,6 @@ def with_cut(program: Program, cut: Cut, strictness: SX) -> Program:
 def leans_on_margin(problem: Problem, cut: Cut, point: Array) -> bool:
     """Whether a point satisfies a cut only by being just past an open boundary."""
     excess, escapes = Compiled(problem.inputs, [cut.excess, cut.escapes])(point, problem.values)
-    return bool(cut.margins.any() and excess[0] > 1e-6 and (escapes <= 20 * cut.margins + 1e-9).all())
+    return bool(
+        cut.margins.any() and excess[0] > 1e-6 and (escapes <= 20 * cut.margins + 1e-9).all()
+    )

@@ -45,7 +45,9 @@ class Master:
     def __init__(self, run: Run) -> None:
         self._run, problem = run, run.problem
         kinds = tuple(_conditions(problem, follower) for follower in problem.followers)
-        program, self._strictness = problem.memo(("master", kinds), lambda: _first_master(problem, kinds))
+        program, self._strictness = problem.memo(
+            ("master", kinds), lambda: _first_master(problem, kinds)
+        )
         self._program = program.following(problem)
         self._cuts: list[Cut] = []
         self._seen: list[Array] = []
@@ -55,7 +57,9 @@ class Master:
         self.is_finished = False
         self.is_unbounded = False  # the last relaxation was
 
-    def advance(self, rounds: float, seconds: float = math.inf, most_nodes: float = math.inf) -> None:
+    def advance(
+        self, rounds: float, seconds: float = math.inf, most_nodes: float = math.inf
+    ) -> None:
         """Alternate between the relaxation and cuts, until a proof, a dead end or a limit."""
         run, deadline = self._run, self._run.engines.clock.elapsed + seconds
         while not (self.is_finished or run.is_proved):
@@ -83,7 +87,14 @@ class Master:
     def _solve(self, seconds: float, nodes: float) -> Solution:
         run, program = self._run, self._program
         gaps = run.gaps[0] / 4, run.gaps[1] / 4
-        effort = Effort(run.cutoff, *gaps, 1e-8 if self._is_linear else 1e-7, int(min(nodes, 1e15)), seconds, True)
+        effort = Effort(
+            run.cutoff,
+            *gaps,
+            1e-8 if self._is_linear else 1e-7,
+            int(min(nodes, 1e15)),
+            seconds,
+            True,
+        )
         found = run.engines.spatial(program, effort)
         if found.status == "failed":
             found = run.engines.spatial(program, effort._replace(feasibility=1e-6))
@@ -95,8 +106,12 @@ class Master:
         # A box gives a point to cut or to keep, but never a bound.
         size = len(is_open)
         reach = np.append(1e3 * (1 + abs(run.problem.start)), np.full(program.size - size, np.inf))
-        boxed = program.at(lower=np.maximum(program.lower, -reach), upper=np.minimum(program.upper, reach))
-        return Solution("unbounded", run.engines.spatial(boxed, effort._replace(cutoff=math.inf)).point)
+        boxed = program.at(
+            lower=np.maximum(program.lower, -reach), upper=np.minimum(program.upper, reach)
+        )
+        return Solution(
+            "unbounded", run.engines.spatial(boxed, effort._replace(cutoff=math.inf)).point
+        )
 
     def _use(self, point: Array) -> bool:
         """Take incumbents from a solution of the relaxation, and say whether it was cut off."""
@@ -119,7 +134,9 @@ class Master:
             if follower.pareto:
                 continue
             best = run.checker.best_response(follower, verdict.point).best
-            if best is not None and not np.allclose(best.point, verdict.point, rtol=1e-7, atol=1e-7):
+            if best is not None and not np.allclose(
+                best.point, verdict.point, rtol=1e-7, atol=1e-7
+            ):
                 self._cuts.append(cut_for(problem, follower, verdict.point, best.point))
                 self._program = with_cut(self._program, self._cuts[-1], self._strictness)
         return len(self._cuts) > count
@@ -127,7 +144,9 @@ class Master:
     def _conclude(self) -> None:
         """Where the incumbent leans on a margin, the bound comes from the closure of the set."""
         run, incumbent = self._run, self._run.found.incumbent
-        if incumbent is None or not any(leans_on_margin(run.problem, c, incumbent.point) for c in self._cuts):
+        if incumbent is None or not any(
+            leans_on_margin(run.problem, c, incumbent.point) for c in self._cuts
+        ):
             return
         run.note(
             "The optimum may not be attained: the point lies just past a boundary on which the "

@@ -60,10 +60,14 @@ def solve(run: Run) -> None:
         if not problem.integer.any() and not structure.first_pareto(problem):
             starts = start_points(problem, options.starts, options.seed)
             local = local_options(run, kkt.METHOD)
-            run_attempts(run, [Attempt(kkt.descend, local, start, {"method": "kkt"}) for start in starts])
+            run_attempts(
+                run, [Attempt(kkt.descend, local, start, {"method": "kkt"}) for start in starts]
+            )
             run.settle_local_endings()
         master = Master(run)
-        master.advance(ROUNDS if options.max_iter is None else options.max_iter, most_nodes=MOST_NODES)
+        master.advance(
+            ROUNDS if options.max_iter is None else options.max_iter, most_nodes=MOST_NODES
+        )
         run.found.is_cut_short = not master.is_finished and not run.is_proved
     except Untranslatable as error:
         raise refusal(problem, error) from None
@@ -93,6 +97,8 @@ METHOD = Method(
     solve,
     (
         *gaps.OPTIONS,
-        iteration_limit(None, f"Most nodes of a linear search, or rounds of cuts; {ROUNDS} if nonlinear."),
+        iteration_limit(
+            None, f"Most nodes of a linear search, or rounds of cuts; {ROUNDS} if nonlinear."
+        ),
     ),
 )

@@ -1,0 +1,148 @@
+"""Run Pyomo scripts written for PAO: `from pyomo_bilevel.pao import SubModel, Solver`.
+
+PAO's solver names all lead to a solver of this package, which the results name.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+from pyomo.core import Constraint, Objective, value
+from pyomo.core.expr import identify_variables
+from pyomo.opt import SolverFactory, TerminationCondition, check_optimal_termination
+
+from .modeling.blocks import GUARD, ScalarLowerLevel, members
+
+__all__ = ["Solver", "SubModel", "TerminationCondition"]
+
+_SOLVERS = {
+    "pao.pyomo.FA": "bilevel",
+    "pao.pyomo.REG": "bilevel",
+    "pao.pyomo.PCCG": "bilevel",
+    "pao.pyomo.MIBS": "bilevel",
+}
+_RENAMED = {
+    "time_limit": "timelimit",
+    "maxit": "max_iter",
+    "atol": "absolute_gap",
+    "rtol": "relative_gap",
+}
+# These tune PAO's own methods and subsolvers, and have no counterpart here.
+_IGNORED = (
+    *("mip_solver", "nlp_solver", "bigm", "linearize_bigm", "rho", "epsilon", "quiet"),
+    *("executable", "param_file"),
+)
+
+
+class SubModel(ScalarLowerLevel):
+    """A follower that chooses every variable in its objective and constraints except `fixed`."""
+
+    _owns_declared_variables = False
+
+    def __init__(self, *arguments: Any, fixed: Any = None, **keywords: Any) -> None:
+        ScalarLowerLevel.__init__(self, *arguments, **keywords)
+        self._fixed = [] if fixed is None else [fixed]
+
+    def _claimed_variables(self) -> Iterator[Any]:
+        fixed = {id(variable) for variable in members(self._fixed, f"fixed= of '{self.name}'")}
+        for component in self.component_data_objects((Objective, Constraint), active=None):
+            if self._is_read(component):
+                yield from (
+                    v for v in identify_variables(component.expr, False) if id(v) not in fixed
+                )
+
+    def _is_read(self, component: Any) -> bool:
+        """Active, or the objective that a transformation has deactivated."""
+        is_transformed = self.component(GUARD) is None
+        return component.active or (is_transformed and component.ctype is Objective)
+
+
+class _Results:
+    """The fields of PAO's results; `pyomo_results` holds the rest."""
+
+    def __init__(self, results: Any, ignored: list[str]) -> None:
+        self.pyomo_results, found = results, results.solver
+        objectives = results.solution(0).objective.values() if found.verified else ()
+        self.solver = SimpleNamespace(
+            name=found.name,
+            termination_condition=found.termination_condition,
+            best_feasible_objective=next((value(entry["Value"]) for entry in objectives), None),
+            message=found.message,
+            wallclock_time=found.wallclock_time,
+            solver_time=found.wallclock_time,
+            time=found.wallclock_time,
+            rc=0,
+            ignored_options=ignored,
+        )
+        names = ("name", "sense", "lower_bound", "upper_bound")
+        counts = ("number_of_variables", "number_of_constraints", "number_of_objectives")
+        self.problem = SimpleNamespace(**{n: getattr(results.problem, n) for n in names + counts})
+
+    def found_feasible_solution(self) -> bool:
+        return bool(self.pyomo_results.solver.verified)
+
+    def check_optimal_termination(self) -> bool:
+        return bool(check_optimal_termination(self.pyomo_results))
+
+    def store_to(self, model: Any, i: int = 0) -> None:
+        """Load the solution into a model, after a solve with load_solutions=False."""
+        model.solutions.load_from(self.pyomo_results, select=i)
+
+    def __str__(self) -> str:
+        sections = {"Problem": self.problem, "Solver": self.solver}
+        return "\n".join(
+            line
+            for title, fields in sections.items()
+            for line in (
+                f"{title}:",
+                *(f"  {name}: {entry}" for name, entry in vars(fields).items()),
+            )
+        )
+
+
+class _Solver:
+    def __init__(self, name: str, options: dict[str, Any]) -> None:
+        self.name = name
+        self.config = SimpleNamespace(**{"tee": False, "load_solutions": True, **options})
+
+    def __enter__(self) -> _Solver:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        return None
+
+    def available(self) -> bool:
+        return True
+
+    def solve(self, model: Any, **options: Any) -> _Results:
+        given = {**vars(self.config), **options}
+        kept = {_RENAMED.get(name, name): v for name, v in given.items() if name not in _IGNORED}
+        results = SolverFactory(_SOLVERS[self.name]).solve(model, **kept)
+        return _Results(results, [name for name in given if name in _IGNORED])
+
+
+class _Factory:
+    def __call__(self, name: str, **options: Any) -> Any:
+        """One of PAO's solvers; any other name gives that Pyomo solver, as for `mip_solver=`."""
+        if name in _SOLVERS:
+            return _Solver(name, options)
+        if name.startswith("pao."):
+            raise ValueError(f"There is no solver '{name}'. The names are: {', '.join(_SOLVERS)}.")
+        executable = {"executable": options.pop("executable")} if "executable" in options else {}
+        solver = SolverFactory(name, **executable)
+        solver.options.update(options)
+        return solver
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_SOLVERS)
+
+    def description(self, name: str) -> str:
+        return f"Runs the solver '{_SOLVERS[name]}' of pyomo_bilevel."
+
+    def summary(self) -> None:
+        print("\n".join(f"{name}: {self.description(name)}" for name in self))
+
+
+Solver = _Factory()

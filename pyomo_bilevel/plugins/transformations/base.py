@@ -1,0 +1,101 @@
+"""What every transformation does: read, refuse or reformulate, and only then change the model."""
+
+from __future__ import annotations
+
+import logging
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+from pyomo.common.gc_manager import PauseGC
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Objective, Transformation
+
+from ..._errors import ModelError
+from ..._libraries import np
+from ...algorithms.method import Option
+from ...modeling.blocks import GUARD
+from ...modeling.reader import Reading, read
+from ...modeling.reformulation import Reformulation
+from ...modeling.writer import BlockWriter
+from ...problem import structure
+from ...problem.bilevel import Problem
+from ...problem.program import Program
+from ..options import validated
+
+logger = logging.getLogger("pyomo_bilevel")
+
+
+class BilevelTransformation(Transformation):
+    _name: ClassVar[str]
+    _options: ClassVar[tuple[Option, ...]] = ()
+    _block_type: ClassVar[type[Reformulation]] = Reformulation
+
+    def _program(self, reading: Reading, options: SimpleNamespace) -> Program:
+        """The reformulation. Every refusal happens here."""
+        raise NotImplementedError
+
+    def _finish(self, writer: BlockWriter, reading: Reading, options: SimpleNamespace) -> None:
+        """Write whatever is not a variable, a parameter or a row."""
+
+    def _warn(self, text: str) -> None:
+        logger.warning("%s: %s Check the solution with pyomo_bilevel.verify.", self._name, text)
+
+    def _apply_to(self, model: Any, **keywords: Any) -> Reformulation:
+        return self._transform(model, keywords)
+
+    def _create_using(self, model: Any, **keywords: Any) -> Any:
+        copy = model.clone() if model.is_constructed() else model
+        self._transform(copy, keywords)
+        return copy
+
+    def _transform(self, model: Any, keywords: dict[str, Any]) -> Reformulation:
+        options = validated(self._name, self._options, keywords)
+        with PauseGC(), np.errstate(all="ignore"):
+            reading = read(model)
+            if reading.components.reformulations:
+                raise ModelError(
+                    f"The model was transformed before ('{reading.components.reformulations[0].name}'). "
+                    f"Apply {self._name} to the bilevel model; create_using leaves that as it was."
+                )
+            program = self._program(reading, options)
+            block = self._block_type(concrete=True)
+            model.add_component(unique_component_name(model, "bilevel"), block)
+            try:
+                block._sources = reading.sources()
+                writer = BlockWriter(program, block, reading.variables, reading.parameters)
+                self._finish(writer, reading, options)
+                if program.objective is not reading.problem.leader.objectives:
+                    block.objective = Objective(expr=writer.translate(program.objective)[0])
+            except BaseException:
+                model.del_component(block)
+                raise
+        leader, *followers = reading.components.levels
+        for level in (
+            [leader, *followers] if block.component("objective") is not None else followers
+        ):
+            block._retired += level.objectives
+        for objective in block._retired:
+            objective.deactivate()
+        for follower in followers:
+            follower.block.del_component(GUARD)
+        return block
+
+
+def first_doubt(problem: Problem) -> str | None:
+    """Why first-order or dual conditions may not describe the followers' optimal responses."""
+    for follower in problem.followers:
+        if not follower.pareto and (name := structure.first_nonconvex(problem, follower)):
+            return f"'{name}' is not known to be convex, so the follower's stationary points need not be optimal."
+    return first_missing_multiplier(problem)
+
+
+def first_missing_multiplier(problem: Problem) -> str | None:
+    for follower in problem.followers:
+        if name := structure.first_rough(problem, follower):
+            return f"'{name}' is not smooth, so an optimal response may be cut off."
+        if name := structure.first_curved_row(problem, follower):
+            return (
+                f"'{name}' is nonlinear. Where the follower has no strictly feasible point it may "
+                "have no multiplier, and that optimal response is then cut off."
+            )
+    return None
