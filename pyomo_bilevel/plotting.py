@@ -111,7 +111,7 @@ def plot_response(
     ax.contourf(xs, ys, excess.reshape(xs.shape), [-1e300, 1e-9], colors=["#e6eef7"])
     ax.clabel(ax.contour(xs, ys, objective, 10, colors=_GREY, linewidths=0.6), fontsize=7)
     steps = abs(np.diff(line[:, y]))
-    beside = np.fmin(np.append(steps[1:], np.nan), np.append(np.nan, steps[:-1]))
+    beside = np.fmax(np.append(steps[1:], np.nan), np.append(np.nan, steps[:-1]))
     jumps = np.flatnonzero(steps > 5 * beside + 0.03 * (windows[1][1] - windows[1][0]))
     ax.plot(
         *np.insert(line[:, [x, y]], jumps + 1, np.nan, axis=0).T,

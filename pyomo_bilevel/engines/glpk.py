@@ -149,6 +149,8 @@ class GlpkProgram(LinearProgram):
         )
         if self._loaded is None:
             glpk.glp_scale_prob(self._lp, glpk.GLP_SF_EQ | glpk.GLP_SF_2N)
+        else:  # the old basis may now be structurally singular, on which GLPK aborts
+            glpk.glp_std_basis(self._lp)
         self._loaded = self.matrix
 
 

@@ -39,6 +39,7 @@ _WARM = {
 _STATUSES: dict[str, Status] = {
     "Solve_Succeeded": "optimal",
     "Solved_To_Acceptable_Level": "optimal",
+    "Search_Direction_Becomes_Too_Small": "optimal",  # as accurate as rounding allows
     "Infeasible_Problem_Detected": "infeasible",
     "Diverging_Iterates": "unbounded",
     "Maximum_Iterations_Exceeded": "limit",

@@ -59,7 +59,7 @@ def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
     model = _empty_model()
     try:
         with silenced():
-            variables = _load(model, program, clock, Translator(model, effort.guards_poles))
+            variables, floor = _load(model, program, clock, effort)
             _configure(model, effort, min(effort.seconds, clock.remaining))
             model.optimize()
     except Untranslatable:
@@ -70,7 +70,7 @@ def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
         return Solution("failed")
     if model.getStatus() == "userinterrupt":
         clock.interrupted = True
-    return _solution(model, variables, effort)
+    return _solution(model, variables, floor, effort)
 
 
 def _empty_model() -> Any:
@@ -111,7 +111,9 @@ def _configure(model: Any, effort: Effort, seconds: float) -> None:
         model.setObjlimit(effort.cutoff)
 
 
-def _load(model: Any, program: Program, clock: Clock, translator: Translator) -> list[Any]:
+def _load(model: Any, program: Program, clock: Clock, effort: Effort) -> tuple[list[Any], float]:
+    """Returns the variables, and the floor that the objective was given."""
+    translator = Translator(model, effort.guards_poles)
     variables = [
         model.addVar(
             vtype="I" if integer else "C",
@@ -123,8 +125,13 @@ def _load(model: Any, program: Program, clock: Clock, translator: Translator) ->
         )
     ]
     objective, *functions = _functions(translator, program, variables, clock.check)
-    if isinstance(objective, scip.scip.GenExpr):
-        level = model.addVar(lb=None)
+    floor = -math.inf
+    if isinstance(objective, scip.scip.GenExpr) or _can_fall_for_ever(objective):
+        # With an unbounded LP under SOS1 constraints, SCIP has been seen to report a false
+        # optimum. So it minimizes max(objective, floor), and reaching the floor proves nothing.
+        sizes = [abs(program.evaluate(program.start)[0]), abs(effort.cutoff), 1e3]
+        floor = -1e3 * max(size for size in sizes if size < INFINITY / 1e3)
+        level = model.addVar(lb=floor)
         model.addCons(objective - level <= 0)
         objective = level
     model.setObjective(objective)
@@ -134,7 +141,15 @@ def _load(model: Any, program: Program, clock: Clock, translator: Translator) ->
         stand_in = model.addVar(lb=0.0)
         model.addCons(slack - stand_in == 0)
         model.addConsSOS1([variables[position], stand_in])
-    return variables
+    return variables, floor
+
+
+def _can_fall_for_ever(objective: Any) -> bool:
+    return any(
+        abs(term[0].getLbOriginal() if coefficient > 0 else term[0].getUbOriginal()) > INFINITY
+        for term, coefficient in objective.terms.items()
+        if coefficient and len(term)
+    )
 
 
 def _functions(
@@ -167,7 +182,7 @@ def _functions(
     return [next(affine if is_affine else curved) for is_affine in split.affine]
 
 
-def _solution(model: Any, variables: list[Any], effort: Effort) -> Solution:
+def _solution(model: Any, variables: list[Any], floor: float, effort: Effort) -> Solution:
     status = _STATUSES.get(model.getStatus(), "limit")
     point: Array = None
     objective = math.inf
@@ -176,6 +191,6 @@ def _solution(model: Any, variables: list[Any], effort: Effort) -> Solution:
         point = np.array([model.getSolVal(best, variable) for variable in variables])
         objective = model.getSolObjVal(best)
     bound = min(model.getDualbound(), effort.cutoff) if status != "infeasible" else effort.cutoff
-    if status == "unbounded" or bound < -INFINITY:
+    if status == "unbounded" or bound < max(0.999 * floor, -INFINITY):
         status, bound = ("unbounded" if status == "optimal" else status), -math.inf
     return Solution(status, point, objective, bound=bound)

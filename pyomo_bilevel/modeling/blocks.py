@@ -19,12 +19,17 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from .._errors import ModelError
 
 # Every writer fails on a constraint over a Param that has no value, and prints the Param's name.
+# The LP writer would first object to the two objectives, unless it meets an unknown component.
 GUARD = "bilevel_guard"
 GUARD_ADVICE = (
     "This is a bilevel model. Solve it with a pyomo_bilevel solver such as bilevel, "
     "or first apply a transformation such as bilevel.kkt"
 )
 _DUALS = "dual_of_constraint"
+
+
+class _Notice(ScalarBlock):
+    pass
 
 
 def _is_scalar(indexes: tuple[Any, ...]) -> bool:
@@ -133,6 +138,8 @@ class LowerLevel(Block):
             block.add_component(GUARD, guard)
             unset = Param(mutable=True, within=Reals)
             guard.add_component(GUARD_ADVICE, unset)
+            guard.notice = Block(concrete=True)
+            guard.notice.add_component(GUARD_ADVICE, _Notice(concrete=True, ctype=_Notice))
             guard.stop = Constraint(expr=(None, unset, 0))
         return block
 

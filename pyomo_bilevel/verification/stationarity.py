@@ -188,7 +188,13 @@ def is_isolated(follower: Level, state: State) -> bool:
     """Whether a stationary response is clearly the only one in its neighbourhood."""
     if state.residual is None or state.error > NEAR:
         return False
-    free, matrix, _ = _active_system(follower, state)
+    least = NEAR * max(abs(state.pressure).max(), abs(state.multipliers).max(initial=0.0))
+    firm = state._replace(  # a constraint that barely presses does not hold the response
+        pressure=state.pressure * (abs(state.pressure) > least),
+        multipliers=state.multipliers * (abs(state.multipliers) > least),
+        rows=0 * state.rows,
+    )
+    free, matrix, _ = _active_system(follower, firm)
     if not len(free):
         return True
     probe = np.cos(np.arange(matrix.shape[0]))

@@ -119,7 +119,7 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
             start=lowest
         )
         found = restricted(engines.local(lifted_like(smooth, current), iterations=200), current)
-        if found.status != "optimal" and may_leap:
+        if found.status != "optimal" and may_leap and last_objective == math.inf:
             may_leap, slack, point = False, FIRST_SLACK, lowest
             continue
         if found.status != "optimal":
