@@ -57,7 +57,7 @@ def plot_history(results: Any, ax: Any = None) -> Any:
 
 
 def _plane(model: Any, ranges: Sequence[Range | None]) -> tuple[Reading, list[int], list[Range]]:
-    """The reading, the positions of x and y, and the range to draw for the first of them or both."""
+    """The reading, the positions of x and y, and the range to draw for x or for both."""
     reading = read(model)
     problem = reading.problem
     if problem.size != 2 or len(problem.leader.variables) != 1:
@@ -181,7 +181,8 @@ def plot_partition(results: Any, ax: Any = None) -> Any:
     ]
     if not triangles:
         raise ValueError(
-            "These results hold no partition: it takes a run of bilevel_pbb that branched on two multipliers."
+            "These results hold no partition: it takes a run of bilevel_pbb that "
+            "branched on two multipliers."
         )
     ax = _axes(ax)
     for triangle in triangles:

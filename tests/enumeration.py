@@ -19,10 +19,14 @@ def vertices(matrix, limits):
 def is_response(point, leaders, costs, matrix, limits, weak=False):
     """Whether no response dominates the point's; with one row of costs, whether it is optimal."""
     y, gains = point[leaders:], np.ones((len(costs), 1)) if weak else np.eye(len(costs))
-    rows = np.block([[matrix[:, leaders:], np.zeros((len(matrix), gains.shape[1]))], [costs, gains]])
+    rows = np.block(
+        [[matrix[:, leaders:], np.zeros((len(matrix), gains.shape[1]))], [costs, gains]]
+    )
     sides = np.append(limits - matrix[:, :leaders] @ point[:leaders], costs @ y) + 1e-11
     bounds = [(None, None)] * len(y) + [(0, 1)] * gains.shape[1]
-    return linprog(np.append(0 * y, -np.ones(gains.shape[1])), rows, sides, bounds=bounds).fun > -1e-7
+    return (
+        linprog(np.append(0 * y, -np.ones(gains.shape[1])), rows, sides, bounds=bounds).fun > -1e-7
+    )
 
 
 def best_vertex(objective, leaders, costs, follower, leader, weak=False):

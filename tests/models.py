@@ -26,11 +26,15 @@ def build(x, y, leader, follower, upper=None, lower=None, start=None, senses=(1,
     m.lower = LowerLevel()
     for block, name, bounds in ((m, "x", x), (m.lower, "y", y)):
         domain = pyo.Integers if name in integer else pyo.Reals
-        block.add_component(name, pyo.Var(range(len(bounds)), bounds=dict(enumerate(bounds)), domain=domain))
+        block.add_component(
+            name, pyo.Var(range(len(bounds)), bounds=dict(enumerate(bounds)), domain=domain)
+        )
     z = variables(m)
     for variable, value in zip(z, start or ()):
         variable.set_value(value, skip_validation=True)
-    for block, objective, rows, sense in zip((m, m.lower), (leader, follower), (upper, lower), senses):
+    for block, objective, rows, sense in zip(
+        (m, m.lower), (leader, follower), (upper, lower), senses
+    ):
         block.cost = pyo.Objective(expr=objective(*z), sense=sense)
         block.rows = pyo.ConstraintList()
         for row in rows(*z) if rows else ():
@@ -94,7 +98,15 @@ def tracking(scale=1.0, sense=1):
 
 def kinked(scale=1.0, sense=1):
     """The follower wants 5, but is held to 2x + 1. The optimum is (1, 3)."""
-    return build([(0, 1.5)], [FREE], lambda x, y: (x - 3) ** 2 + (y - 2) ** 2, lambda x, y: sense * scale * (y - 5) ** 2, lower=lambda x, y: [y <= 2 * x + 1], start=(0.5, 1), senses=(1, sense))
+    return build(
+        [(0, 1.5)],
+        [FREE],
+        lambda x, y: (x - 3) ** 2 + (y - 2) ** 2,
+        lambda x, y: sense * scale * (y - 5) ** 2,
+        lower=lambda x, y: [y <= 2 * x + 1],
+        start=(0.5, 1),
+        senses=(1, sense),
+    )
 
 
 def wedge(sense=1):
@@ -159,7 +171,9 @@ def bidding(sense=1):
     market.sold, market.rivals = pyo.Var(bounds=PLUS), pyo.Var(bounds=PLUS)
     market.limit = pyo.Constraint(expr=market.sold <= m.offer)
     market.balance = pyo.Constraint(expr=market.sold + market.rivals == 10)
-    market.cost = pyo.Objective(expr=sense * (2 * market.rivals + market.rivals**2 / 2), sense=sense)
+    market.cost = pyo.Objective(
+        expr=sense * (2 * market.rivals + market.rivals**2 / 2), sense=sense
+    )
     price = sense * market.dual_of(market.balance)
     m.profit = pyo.Objective(expr=(price - 2) * market.sold, sense=pyo.maximize)
     return m
@@ -182,7 +196,10 @@ def dense_linear(size, seed=0):
     rng = np.random.default_rng(seed)
 
     def form(z, low=-9):
-        return sum(int(c) * v for c, v in zip(rng.integers(low, 15, len(z)), z) if rng.random() < 0.4) + z[-1]
+        return (
+            sum(int(c) * v for c, v in zip(rng.integers(low, 15, len(z)), z) if rng.random() < 0.4)
+            + z[-1]
+        )
 
     return build(
         [(0, 10)] * size,

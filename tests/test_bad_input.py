@@ -4,7 +4,24 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from models import FREE, GENERAL, LOCAL, PLUS, SOLVERS, bidding, build, glpsol, market, mirrlees, nl_solver, solve, status, tracking, values, wedge
+from models import (
+    FREE,
+    GENERAL,
+    LOCAL,
+    PLUS,
+    SOLVERS,
+    bidding,
+    build,
+    glpsol,
+    market,
+    mirrlees,
+    nl_solver,
+    solve,
+    status,
+    tracking,
+    values,
+    wedge,
+)
 from pyomo import gdp, mpec
 
 from pyomo_bilevel import LowerLevel, ModelError, UnsupportedModelError, verify
@@ -45,14 +62,29 @@ FAULTS = [
     (with_param(), ModelError, "'price' in 'lower.cost' has no value"),
     (with_param(initialize=math.nan), ModelError, "'price'"),
     (with_param(initialize=0), ModelError, "'lower.cost'"),
-    (add("blank", lambda m: pyo.Constraint(expr=math.nan * m.x[0] <= 1)), ModelError, "lower.blank"),
-    (add("endless", lambda m: pyo.Constraint(expr=math.inf * m.x[0] <= 1)), ModelError, "lower.endless"),
+    (
+        add("blank", lambda m: pyo.Constraint(expr=math.nan * m.x[0] <= 1)),
+        ModelError,
+        "lower.blank",
+    ),
+    (
+        add("endless", lambda m: pyo.Constraint(expr=math.inf * m.x[0] <= 1)),
+        ModelError,
+        "lower.endless",
+    ),
     (lambda m: m.x[0].setub(math.nan), ModelError, r"x\[0\]"),
     (lambda m: m.lower.y.fix(1), ModelError, "no variable to choose"),
     (add("deeper", lambda m: LowerLevel()), UnsupportedModelError, "lower.deeper"),
     (with_disjunct, UnsupportedModelError, "lower.choice"),
     (add("set", lambda m: pyo.SOSConstraint(var=m.x, sos=1)), UnsupportedModelError, "lower.set"),
-    (add("pair", lambda m: mpec.Complementarity(expr=mpec.complements(m.x[0] >= 0, m.lower.y[0] >= 0))), UnsupportedModelError, "lower.pair"),
+    (
+        add(
+            "pair",
+            lambda m: mpec.Complementarity(expr=mpec.complements(m.x[0] >= 0, m.lower.y[0] >= 0)),
+        ),
+        UnsupportedModelError,
+        "lower.pair",
+    ),
     (with_logic, UnsupportedModelError, "'rule'"),
     (with_external, UnsupportedModelError, "lower.outside"),
 ]
@@ -79,12 +111,27 @@ def integer_wedge():
     ("solver", "model", "text"),
     [
         *((name, integer_wedge, r"'x\[0\]'.*bilevel_global") for name in [*LOCAL, "bilevel_pbb"]),
-        *((name, lambda: market(nash=True), "Nash.*bilevel_kkt") for name in SOLVERS if name not in ("bilevel", "bilevel_kkt")),
-        *((name, bidding, "dual_of.*bilevel_kkt") for name in ("bilevel_ebsa", "bilevel_gn", "bilevel_pbb")),
+        *(
+            (name, lambda: market(nash=True), "Nash.*bilevel_kkt")
+            for name in SOLVERS
+            if name not in ("bilevel", "bilevel_kkt")
+        ),
+        *(
+            (name, bidding, "dual_of.*bilevel_kkt")
+            for name in ("bilevel_ebsa", "bilevel_gn", "bilevel_pbb")
+        ),
         ("bilevel_pbb", mirrlees, "'cost'.*bilevel_global"),
         ("bilevel_sbp", tracking, r"'x\[0\]'.*bilevel"),
-        ("bilevel_sbp", lambda: build([], [(-1, 2)], lambda y: y, lambda y: -(y**2)), "'lower.cost' is not convex"),
-        ("bilevel_sal", lambda: build([], [(-1, 2)] * 40, lambda *y: y[0], lambda *y: -sum(v**2 for v in y)), "at most 30"),
+        (
+            "bilevel_sbp",
+            lambda: build([], [(-1, 2)], lambda y: y, lambda y: -(y**2)),
+            "'lower.cost' is not convex",
+        ),
+        (
+            "bilevel_sal",
+            lambda: build([], [(-1, 2)] * 40, lambda *y: y[0], lambda *y: -sum(v**2 for v in y)),
+            "at most 30",
+        ),
     ],
 )
 def test_refusals_name_the_component_and_another_solver(solver, model, text):
@@ -98,7 +145,17 @@ def test_an_ordinary_solver_says_what_to_do(solver):
         solver().solve(wedge())
 
 
-@pytest.mark.parametrize("option", [{"toll": 1}, {"tol": -1}, {"max_iter": 1.5}, {"polish": "maybe"}, {"inner": "newton"}, {"timelimit": math.nan}])
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"toll": 1},
+        {"tol": -1},
+        {"max_iter": 1.5},
+        {"polish": "maybe"},
+        {"inner": "newton"},
+        {"timelimit": math.nan},
+    ],
+)
 def test_a_bad_option_is_named(option):
     (name,) = option
     with pytest.raises(ValueError, match=f"'{name}'"):
@@ -118,10 +175,26 @@ def test_dual_of_takes_only_the_followers_constraints():
 
 
 HOPELESS = {
-    "unbounded follower": lambda: build([(0, 1)], [FREE], lambda x, y: x, lambda x, y: y, start=(0, 0)),
-    "infeasible follower": lambda: build([(0, 1)], [PLUS], lambda x, y: x, lambda x, y: y, lower=lambda x, y: [y <= -1 - x], start=(0, 0)),
+    "unbounded follower": lambda: build(
+        [(0, 1)], [FREE], lambda x, y: x, lambda x, y: y, start=(0, 0)
+    ),
+    "infeasible follower": lambda: build(
+        [(0, 1)],
+        [PLUS],
+        lambda x, y: x,
+        lambda x, y: y,
+        lower=lambda x, y: [y <= -1 - x],
+        start=(0, 0),
+    ),
     "crossed bounds": lambda: build([(2, 1)], [PLUS], lambda x, y: x, lambda x, y: y, start=(0, 0)),
-    "empty row": lambda: build([(0, 1)], [PLUS], lambda x, y: x, lambda x, y: y, lower=lambda x, y: [0 * y >= 1], start=(0, 0)),
+    "empty row": lambda: build(
+        [(0, 1)],
+        [PLUS],
+        lambda x, y: x,
+        lambda x, y: y,
+        lower=lambda x, y: [0 * y >= 1],
+        start=(0, 0),
+    ),
 }
 
 

@@ -13,7 +13,23 @@ from concurrent.futures import ThreadPoolExecutor
 import pyomo.environ as pyo
 import pytest
 import yaml
-from models import GENERAL, LOCAL, SOLVERS, bidding, build, chain, dense_linear, market, mirrlees, model_for, solve, status, tracking, values, wedge
+from models import (
+    GENERAL,
+    LOCAL,
+    SOLVERS,
+    bidding,
+    build,
+    chain,
+    dense_linear,
+    market,
+    mirrlees,
+    model_for,
+    solve,
+    status,
+    tracking,
+    values,
+    wedge,
+)
 from pytest import approx
 
 from pyomo_bilevel import verify
@@ -38,7 +54,11 @@ def test_a_silent_solve_with_every_field(name, capfd):
     assert (found.verified, found.follower_check) == (True, "convex")
     assert found.follower_gap <= 1e-7
     assert found.iterations == len(found.history) > 0
-    assert results.problem.lower_bound - 1e-9 <= pyo.value(m.cost) == approx(results.problem.upper_bound)
+    assert (
+        results.problem.lower_bound - 1e-9
+        <= pyo.value(m.cost)
+        == approx(results.problem.upper_bound)
+    )
     assert (results.problem.lower_bound == -math.inf) == (name in LOCAL)
     assert verify(m).ok
     assert len(pickle.loads(pickle.dumps(results)).solver.history) == found.iterations
@@ -147,7 +167,9 @@ def test_a_stopped_search_returns_its_incumbent_and_a_valid_bound():
     for name in ("bilevel_pbb", "bilevel_global"):
         results = solve(m, name, max_iter=1)
         assert (status(results), verify(m).ok) == ("maxIterations", True)
-        assert -math.inf < results.problem.lower_bound <= optimum <= results.problem.upper_bound + 1e-6
+        assert (
+            -math.inf < results.problem.lower_bound <= optimum <= results.problem.upper_bound + 1e-6
+        )
 
 
 @pytest.mark.parametrize("name", LOCAL)

@@ -11,9 +11,27 @@ from pyomo_bilevel.problem import structure
 from pyomo_bilevel.problem.intervals import enclose, span
 from pyomo_bilevel.problem.tape import Tape
 
-UNARY = [pyo.exp, pyo.log, pyo.sqrt, abs, pyo.sin, pyo.cos, pyo.cosh, pyo.tanh, lambda a: -a, lambda a: 1 / a, lambda a: 0.5**a]
+UNARY = [
+    pyo.exp,
+    pyo.log,
+    pyo.sqrt,
+    abs,
+    pyo.sin,
+    pyo.cos,
+    pyo.cosh,
+    pyo.tanh,
+    lambda a: -a,
+    lambda a: 1 / a,
+    lambda a: 0.5**a,
+]
 UNARY += [lambda a, k=k: a**k for k in (2, 2, 3, 4, 1.5, 0.3, -2, -0.5)]
-BINARY = [lambda a, b: a + b, lambda a, b: a + b, lambda a, b: a - 2 * b, lambda a, b: a * b, lambda a, b: a / b]
+BINARY = [
+    lambda a, b: a + b,
+    lambda a, b: a + b,
+    lambda a, b: a - 2 * b,
+    lambda a, b: a * b,
+    lambda a, b: a / b,
+]
 BINARY += [lambda a, b: a + b + abs(a - b), lambda a, b: a + b - abs(a - b)]
 
 
@@ -22,7 +40,9 @@ def random_expression(rng, z, depth):
         return z[rng.integers(3)] + float(rng.integers(-1, 2))
     if rng.random() < 0.6:
         return UNARY[rng.integers(len(UNARY))](random_expression(rng, z, depth - 1))
-    return BINARY[rng.integers(len(BINARY))](*(random_expression(rng, z, rng.integers(depth)) for _ in "ab"))
+    return BINARY[rng.integers(len(BINARY))](
+        *(random_expression(rng, z, rng.integers(depth)) for _ in "ab")
+    )
 
 
 def is_defined(m, point):
@@ -40,9 +60,17 @@ def is_defined(m, point):
 def test_no_claim_fails_on_random_expressions():
     rng, claims = np.random.default_rng(0), 0
     for _ in range(400):
-        box = [tuple(sorted(rng.choice([-2, -1, 0, 0.5, 3], 2, replace=False).tolist())) for _ in range(3)]
+        box = [
+            tuple(sorted(rng.choice([-2, -1, 0, 0.5, 3], 2, replace=False).tolist()))
+            for _ in range(3)
+        ]
         try:
-            m = build(box[:1], box[1:], lambda *z: sum(z), lambda *z: random_expression(rng, z, rng.integers(1, 4)))
+            m = build(
+                box[:1],
+                box[1:],
+                lambda *z: sum(z),
+                lambda *z: random_expression(rng, z, rng.integers(1, 4)),
+            )
             problem = read(m).problem
         except ModelError:  # a division by a difference that cancels
             continue

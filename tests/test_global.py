@@ -17,13 +17,65 @@ from pyomo_bilevel import UnsupportedModelError
 
 CASES = {
     "mirrlees": (mirrlees, 1.0018059),
-    "concave follower": (lambda: build([(0, 2)], [(-1, 3)], lambda x, y: (x - 1.5) ** 2 + (y - 1) ** 2, lambda x, y: -((y - x) ** 2)), 4),
-    "tie on a moving set": (lambda: build([(0, 4)], [FREE], lambda x, y: (x - 0.5) ** 2 + (y - 2) ** 2, lambda x, y: y**3 - 3 * y, lower=lambda x, y: [y >= x - 3]), 1.25),
-    "no multiplier": (lambda: build([(0, 3)], [FREE], lambda x, y: x + y / 10, lambda x, y: y, lower=lambda x, y: [y**2 <= x**2]), 0),
-    "price times quantity": (lambda: build([(0, 20)], [(0, 7), (0, 9)], lambda x, a, b: -x * a, lambda x, a, b: x * a + 6 * b, lower=lambda x, a, b: [a + b >= 8]), -42),
-    "kink": (lambda: build([(-2, 2)], [(-1, 1)], lambda x, y: (x - 2) ** 2 - y, lambda x, y: abs(y - x)), -1),
-    "integer leader": (lambda: build([(0, 9)], [FREE], lambda x, y: (y - 2.6) ** 2, lambda x, y: (y - x) ** 2, integer="x"), 0.16),
-    "integer and nonlinear": (lambda: build([(0, 5)], [(0, 9)], lambda x, y: (x - 2.2) ** 2 - y, lambda x, y: (y - x) ** 2, integer="y"), -2.91),
+    "concave follower": (
+        lambda: build(
+            [(0, 2)],
+            [(-1, 3)],
+            lambda x, y: (x - 1.5) ** 2 + (y - 1) ** 2,
+            lambda x, y: -((y - x) ** 2),
+        ),
+        4,
+    ),
+    "tie on a moving set": (
+        lambda: build(
+            [(0, 4)],
+            [FREE],
+            lambda x, y: (x - 0.5) ** 2 + (y - 2) ** 2,
+            lambda x, y: y**3 - 3 * y,
+            lower=lambda x, y: [y >= x - 3],
+        ),
+        1.25,
+    ),
+    "no multiplier": (
+        lambda: build(
+            [(0, 3)],
+            [FREE],
+            lambda x, y: x + y / 10,
+            lambda x, y: y,
+            lower=lambda x, y: [y**2 <= x**2],
+        ),
+        0,
+    ),
+    "price times quantity": (
+        lambda: build(
+            [(0, 20)],
+            [(0, 7), (0, 9)],
+            lambda x, a, b: -x * a,
+            lambda x, a, b: x * a + 6 * b,
+            lower=lambda x, a, b: [a + b >= 8],
+        ),
+        -42,
+    ),
+    "kink": (
+        lambda: build([(-2, 2)], [(-1, 1)], lambda x, y: (x - 2) ** 2 - y, lambda x, y: abs(y - x)),
+        -1,
+    ),
+    "integer leader": (
+        lambda: build(
+            [(0, 9)], [FREE], lambda x, y: (y - 2.6) ** 2, lambda x, y: (y - x) ** 2, integer="x"
+        ),
+        0.16,
+    ),
+    "integer and nonlinear": (
+        lambda: build(
+            [(0, 5)],
+            [(0, 9)],
+            lambda x, y: (x - 2.2) ** 2 - y,
+            lambda x, y: (y - x) ** 2,
+            integer="y",
+        ),
+        -2.91,
+    ),
 }
 
 
@@ -61,7 +113,14 @@ def test_integer_problems_against_brute_force(seed):
     def dot(row, z):
         return sum(int(c) * v for c, v in zip(row, z))
 
-    m = build([(0, 3)] * 2, [(0, 2), (0, 2), (0, 3)][: size - 2], lambda *z: dot(cost, z), lambda *z: dot(own, z[2:]), lower=lambda *z: [(None, dot(r, z), int(b)) for r, b in zip(matrix, limits)], integer="xy")
+    m = build(
+        [(0, 3)] * 2,
+        [(0, 2), (0, 2), (0, 3)][: size - 2],
+        lambda *z: dot(cost, z),
+        lambda *z: dot(own, z[2:]),
+        lower=lambda *z: [(None, dot(r, z), int(b)) for r, b in zip(matrix, limits)],
+        integer="xy",
+    )
     if is_mixed:
         m.lower.y[2].domain = pyo.Reals
     assert status(solve(m)) == ("optimal" if truth < math.inf else "infeasible")
@@ -70,7 +129,14 @@ def test_integer_problems_against_brute_force(seed):
 
 def test_an_optimum_that_is_not_attained_is_said_to_be():
     """The follower takes the largest integer up to x, so the leader wants x just below 2."""
-    m = build([(1, 3)], [(0, 5)], lambda x, y: 3 * y - x, lambda x, y: -y, lower=lambda x, y: [y <= x], integer="y")
+    m = build(
+        [(1, 3)],
+        [(0, 5)],
+        lambda x, y: 3 * y - x,
+        lambda x, y: -y,
+        lower=lambda x, y: [y <= x],
+        integer="y",
+    )
     results = solve(m)
     assert "may not be attained" in results.solver.message
     assert results.problem.lower_bound <= 1 < pyo.value(m.cost) < 1.001
@@ -78,18 +144,30 @@ def test_an_optimum_that_is_not_attained_is_said_to_be():
 
 def test_unbounded_is_said_only_with_a_proof():
     def model(leader, integer=""):
-        return build([PLUS], [PLUS], leader, lambda x, y: y, lower=lambda x, y: [y >= 2 * x - 3], integer=integer)
+        return build(
+            [PLUS],
+            [PLUS],
+            leader,
+            lambda x, y: y,
+            lower=lambda x, y: [y >= 2 * x - 3],
+            integer=integer,
+        )
 
     assert status(solve(model(lambda x, y: x - y, "x"))) == "unbounded"
     results = solve(model(lambda x, y: x - y, "xy"), max_iter=5)
-    assert (status(results), results.problem.lower_bound) in [("feasible", -math.inf), ("maxIterations", -math.inf)]
+    assert (status(results), results.problem.lower_bound) in [
+        ("feasible", -math.inf),
+        ("maxIterations", -math.inf),
+    ]
     results = solve(model(lambda x, y: -pyo.log(1 + y)), proof_time=1, starts=1)
     assert status(results) in ("feasible", "locallyOptimal")
     assert results.problem.lower_bound == -math.inf
 
 
 def test_a_function_without_bounds_gets_no_proof():
-    m = build([(0, 3)], [(0, 3)], lambda x, y: (y - 2) ** 2 + pyo.floor(x) / 9, lambda x, y: (y - x) ** 2)
+    m = build(
+        [(0, 3)], [(0, 3)], lambda x, y: (y - 2) ** 2 + pyo.floor(x) / 9, lambda x, y: (y - x) ** 2
+    )
     with pytest.raises(UnsupportedModelError, match=r"'cost'.*floor"):
         solve(m, "bilevel_global")
     results = solve(m, starts=2)
@@ -104,7 +182,13 @@ def test_a_wide_gap_ends_the_search_early(capsys):
 
 
 def many_valleys():
-    return build([(-6, 6)], [FREE], lambda x, y: pyo.sin(3 * y) + (x - 4) ** 2 / 30, lambda x, y: (y - x) ** 2, start=(-5, 0))
+    return build(
+        [(-6, 6)],
+        [FREE],
+        lambda x, y: pyo.sin(3 * y) + (x - 4) ** 2 / 30,
+        lambda x, y: (y - x) ** 2,
+        start=(-5, 0),
+    )
 
 
 def outcome(name, **options):
@@ -116,13 +200,21 @@ def outcome(name, **options):
 @pytest.mark.parametrize("name", ["bilevel_ebsa", "bilevel"])
 def test_the_answer_does_not_depend_on_the_executor(name):
     alone = outcome(name)
-    with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with (
+        ThreadPoolExecutor(2) as threads,
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
+    ):
         assert outcome(name, executor=threads) == outcome(name, executor=pool) == alone
 
 
 def test_a_dask_cluster_on_loopback():
     distributed = pytest.importorskip("distributed")
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         assert outcome("bilevel_kkt", executor=client.get_executor()) == outcome("bilevel_kkt")
 
@@ -140,7 +232,11 @@ def test_a_dead_worker_costs_at_most_its_start():
 
     class Failing(ThreadPoolExecutor):
         def submit(self, work, parcel, attempt, deadline):
-            return super().submit(math.log, 0) if attempt.tags["start"] == 1 else super().submit(work, parcel, attempt, deadline)
+            return (
+                super().submit(math.log, 0)
+                if attempt.tags["start"] == 1
+                else super().submit(work, parcel, attempt, deadline)
+            )
 
     with Failing(1) as threads:
         results = solve(many_valleys(), "bilevel_kkt", starts=3, executor=threads)

@@ -25,7 +25,10 @@ def written(data, rng):
     m.z = pyo.Var(order(size).tolist())
     z = [m.z[k] for k in range(size)]
     m.lower = LowerLevel(variables=z[leaders:])
-    rows = [(sum(float(c) * v for c, v in zip(row, z)) - float(b), k == 0) for k, (row, b) in enumerate(zip(matrix, limits))]
+    rows = [
+        (sum(float(c) * v for c, v in zip(row, z)) - float(b), k == 0)
+        for k, (row, b) in enumerate(zip(matrix, limits))
+    ]
     for k, variable in enumerate(z):
         variable.setlb(0)
         if k >= leaders and coin():
@@ -40,7 +43,10 @@ def written(data, rng):
     for body, is_equality in (rows[k] for k in order(len(rows))):
         m.lower.rows.add(factor() * body == 0 if is_equality else factor() * body <= 0)
     leader = sum(float(c) * v for c, v in zip(cost, z))
-    follower = sum(float(c) * v + curvature * v**2 if curvature else float(c) * v for c, v in zip(own, z[leaders:]))
+    follower = sum(
+        float(c) * v + curvature * v**2 if curvature else float(c) * v
+        for c, v in zip(own, z[leaders:])
+    )
     for block, objective in ((m, leader), (m.lower, follower)):
         sense = -1 if coin() else 1
         block.cost = pyo.Objective(expr=sense * factor() * objective, sense=sense)
@@ -68,7 +74,9 @@ def test_equivalent_forms(seed, name):
             continue
         z = np.array([m.z[k].value for k in range(size)])
         assert cost @ z >= plain.problem.upper_bound - 1e-4
-        assert status(results) != "optimal" or cost @ z == approx(plain.problem.upper_bound, abs=2e-3)
+        assert status(results) != "optimal" or cost @ z == approx(
+            plain.problem.upper_bound, abs=2e-3
+        )
 
         def slack(y, x=z[:leaders]):
             return limits - matrix @ np.append(x, y)
@@ -77,6 +85,9 @@ def test_equivalent_forms(seed, name):
             return own @ y + curvature * y @ y
 
         assert slack(z[leaders:]).min() >= -1e-5
-        rows = [{"type": "eq", "fun": lambda y: slack(y)[:1]}, {"type": "ineq", "fun": lambda y: slack(y)[1:]}]
+        rows = [
+            {"type": "eq", "fun": lambda y: slack(y)[:1]},
+            {"type": "ineq", "fun": lambda y: slack(y)[1:]},
+        ]
         rival = minimize(follower, z[leaders:], bounds=[(0, 4)] * 3, constraints=rows, tol=1e-10)
         assert not rival.success or follower(z[leaders:]) <= rival.fun + 1e-4

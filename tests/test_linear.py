@@ -37,29 +37,39 @@ class Random:
         for cost in self.costs:
             m.lower.cost.add(dot(cost, z[self.leaders :]) + 0 * z[-1])
         m.cost = pyo.Objective(expr=objective(z) if objective else dot(self.cost, z))
-        for block, rows, equalities in ((m.lower, self.rows, self.equalities), (m, self.coupling, 0)):
+        for block, rows, equalities in (
+            (m.lower, self.rows, self.equalities),
+            (m, self.coupling, 0),
+        ):
             block.rows = pyo.ConstraintList()
             for k, (row, limit) in enumerate(zip(*rows)):
                 block.rows.add((int(limit) if k < equalities else None, dot(row, z), int(limit)))
         return m
 
     def optimum(self, objective=None, weak=False, far=1e4):
-        """Open leader variables are held within `far`; an open follower's vertices lie on it too."""
+        """The leader keeps every variable without an upper bound within `far`."""
         (matrix, limits), identity, count = self.rows, np.eye(len(self.cost)), self.equalities
         closed = np.isfinite(self.upper)
         follower = (
             np.vstack([matrix, -matrix[:count], -identity, identity[closed]]),
             np.concatenate([limits, -limits[:count], 0 * self.cost, self.upper[closed]]),
         )
-        leader = np.vstack([self.coupling[0], identity[~closed]]), np.append(self.coupling[1], [far] * (~closed).sum())
-        return best_vertex(objective or (lambda z: self.cost @ z), self.leaders, self.costs, follower, leader, weak)
+        leader = (
+            np.vstack([self.coupling[0], identity[~closed]]),
+            np.append(self.coupling[1], [far] * (~closed).sum()),
+        )
+        return best_vertex(
+            objective or (lambda z: self.cost @ z), self.leaders, self.costs, follower, leader, weak
+        )
 
 
 def check(m, name, truth, **options):
     results = solve(m, name, polish=False, **options)
     assert status(results) == {math.inf: "infeasible", -math.inf: "unbounded"}.get(truth, "optimal")
     if math.isfinite(truth):
-        assert pyo.value(m.cost) == approx(truth, abs=2e-4 if m.cost.polynomial_degree() > 1 else 1e-5, rel=1e-4)
+        assert pyo.value(m.cost) == approx(
+            truth, abs=2e-4 if m.cost.polynomial_degree() > 1 else 1e-5, rel=1e-4
+        )
         assert results.problem.lower_bound <= truth + 1e-7
 
 
@@ -124,7 +134,9 @@ def test_fractional_objectives_against_a_grid(name, weights):
     is_dominated = ((first[:, None] > first + 1e-9) & (second[:, None] > second + 1e-9)).any(axis=1)
     m = fractional(lambda a, b: weights[0] * a + weights[1] * b)
     assert status(solve(m, name)) == "optimal"
-    assert pyo.value(m.cost) == approx((weights[0] * a + weights[1] * b)[~is_dominated].min(), abs=1e-3)
+    assert pyo.value(m.cost) == approx(
+        (weights[0] * a + weights[1] * b)[~is_dominated].min(), abs=1e-3
+    )
 
 
 def test_efficiency_is_verified_and_its_scope_is_stated():
@@ -132,18 +144,26 @@ def test_efficiency_is_verified_and_its_scope_is_stated():
     m.lower.a.value, m.lower.b.value = 3, 3
     assert "not weakly efficient" in str(verify(m))
     m.lower.first.expr = m.lower.b / (m.lower.a - 1)
-    with pytest.raises(ModelError, match="lower.first"):
+    with pytest.raises(ModelError, match=r"lower\.first"):
         verify(m)
     m.lower.first.expr = m.lower.b**2
-    with pytest.raises(UnsupportedModelError, match="lower.first"):
+    with pytest.raises(UnsupportedModelError, match=r"lower\.first"):
         solve(m)
 
 
 def test_a_given_penalty_is_used_and_a_small_one_proves_nothing():
-    m = build([(0, 4)], [(0, 9)] * 2, lambda x, a, b: x - 3 * a - b, lambda x, a, b: a + b, lower=lambda x, a, b: [a + 2 * b >= x])
+    m = build(
+        [(0, 4)],
+        [(0, 9)] * 2,
+        lambda x, a, b: x - 3 * a - b,
+        lambda x, a, b: a + b,
+        lower=lambda x, a, b: [a + 2 * b >= x],
+    )
     results = solve(m, "bilevel_pbb", penalty=50)
     assert (status(results), pyo.value(m.cost)) == ("optimal", approx(0))
-    assert all(record["penalty"] == approx(50) for record in results.solver.history if "penalty" in record)
+    assert all(
+        record["penalty"] == approx(50) for record in results.solver.history if "penalty" in record
+    )
     results = solve(m, "bilevel_pbb", penalty=0.01)
     assert results.problem.lower_bound <= 1e-9
     assert status(results) == "optimal" or "too small" in results.solver.message
@@ -152,7 +172,13 @@ def test_a_given_penalty_is_used_and_a_small_one_proves_nothing():
 
 @pytest.mark.parametrize("name", EXACT_LINEAR)
 def test_a_huge_multiplier_and_free_variables(name):
-    m = build([(0, 3)], [PLUS, FREE, FREE], lambda x, a, b, c: -x - 4 * a, lambda x, a, b, c: 900 * c, lower=lambda x, a, b, c: [a >= x - 2, b >= 300 * a, c >= 300 * b])
+    m = build(
+        [(0, 3)],
+        [PLUS, FREE, FREE],
+        lambda x, a, b, c: -x - 4 * a,
+        lambda x, a, b, c: 900 * c,
+        lower=lambda x, a, b, c: [a >= x - 2, b >= 300 * a, c >= 300 * b],
+    )
     assert status(solve(m, name)) == "optimal"
     assert values(m) == approx([3, 1, 300, 90_000])
 

@@ -33,47 +33,75 @@ def smoothing(m, x, rho):
 
 
 def differences(function, point, step=1e-6):
-    columns = [(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))]
+    columns = [
+        (function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))
+    ]
     return np.array(columns).T
 
 
 @pytest.mark.parametrize("rho", RHOS)
 @pytest.mark.parametrize("size", [1, 3, 10])
 def test_smoothing_of_a_gaussian(rho, size):
-    m = build([FREE], [(-1, 2)] * size, lambda x, *y: x, lambda x, *y: x + sum((k + 1) * (v - x) ** 2 for k, v in enumerate(y)))
+    m = build(
+        [FREE],
+        [(-1, 2)] * size,
+        lambda x, *y: x,
+        lambda x, *y: x + sum((k + 1) * (v - x) ** 2 for k, v in enumerate(y)),
+    )
     roots = np.sqrt(rho * np.arange(1, size + 1))
-    masses = math.sqrt(math.pi) / (2 * roots) * (special.erf(1.7 * roots) + special.erf(1.3 * roots))
+    masses = (
+        math.sqrt(math.pi) / (2 * roots) * (special.erf(1.7 * roots) + special.erf(1.3 * roots))
+    )
     assert rho * (smoothing(m, 0.3, rho) - 0.3) == approx(-np.log(masses).sum(), abs=1e-4)
 
 
 @pytest.mark.parametrize("rho", RHOS)
 def test_smoothing_on_the_boundary_and_of_flat_and_double_wells(rho):
     slope = build([FREE], [(0, 2)], lambda x, y: x, lambda x, y: x * y)
-    assert rho * smoothing(slope, 3.0, rho) == approx(-math.log(-math.expm1(-6 * rho) / (3 * rho)), abs=1e-6)
+    assert rho * smoothing(slope, 3.0, rho) == approx(
+        -math.log(-math.expm1(-6 * rho) / (3 * rho)), abs=1e-6
+    )
     flat = build([FREE], [(-9, 9)], lambda x, y: x, lambda x, y: (y - x) ** 4)
-    assert rho * smoothing(flat, 1.0, rho) == approx(-math.log(2 * math.gamma(1.25) * rho**-0.25), abs=1e-4)
+    assert rho * smoothing(flat, 1.0, rho) == approx(
+        -math.log(2 * math.gamma(1.25) * rho**-0.25), abs=1e-4
+    )
     twin = build([FREE], [(-2, 2)], lambda x, y: x, lambda x, y: (y**2 - x) ** 2)
-    mass = math.pi / 2 * (special.ive(-0.25, rho / 2) + special.ive(0.25, rho / 2)) if rho < 1e6 else math.sqrt(math.pi / rho)
+    mass = (
+        math.pi / 2 * (special.ive(-0.25, rho / 2) + special.ive(0.25, rho / 2))
+        if rho < 1e6
+        else math.sqrt(math.pi / rho)
+    )
     assert rho * smoothing(twin, 1.0, rho) == approx(-math.log(mass), abs=1e-4)
 
 
 def test_smoothing_of_mirrlees_and_its_gradient():
     def exact(x, rho=20):
-        integrand = lambda y: math.exp(rho * (x * math.exp(-((y + 1) ** 2)) + math.exp(-((y - 1) ** 2))))  # noqa: E731
+        def integrand(y):
+            return math.exp(rho * (x * math.exp(-((y + 1) ** 2)) + math.exp(-((y - 1) ** 2))))
+
         return -math.log(integrate.quad(integrand, -2, 2, points=[-1, 1])[0]) / rho
 
     problem, follower, wells = wells_at(mirrlees(), 1.05)
     assert smoothed_value(problem, follower, wells, 20) == approx(exact(1.05), abs=1e-8)
     point, lagrangian = np.array([1.05, 0.7, 0.1, 0.2]), AugmentedLagrangian(problem, (follower,))
     numbers = well_parameters(problem, follower, point, shares(problem, follower, wells, 20))
-    program = lagrangian.program.setting("rho", 20).setting("wells 0", numbers).setting("multipliers", 0.5)
+    program = (
+        lagrangian.program.setting("rho", 20)
+        .setting("wells 0", numbers)
+        .setting("multipliers", 0.5)
+    )
     row_slope = differences(lambda z: program.evaluate(z)[1][-1], point)[0]
-    assert row_slope == approx(-math.exp(-(1.7**2)) - (exact(1.0501) - exact(1.0499)) / 2e-4, abs=1e-6)
+    assert row_slope == approx(
+        -math.exp(-(1.7**2)) - (exact(1.0501) - exact(1.0499)) / 2e-4, abs=1e-6
+    )
     slope = differences(lambda z: lagrangian.value_and_gradient(program, z)[0], point)
     assert lagrangian.value_and_gradient(program, point)[1] == approx(slope, abs=1e-6)
 
 
-@pytest.mark.parametrize("options", [*({"rho": r} for r in (10, 30, 50, 70, 100, 150, 180, 200)), {"inner": "projected_gradient"}])
+@pytest.mark.parametrize(
+    "options",
+    [*({"rho": r} for r in (10, 30, 50, 70, 100, 150, 180, 200)), {"inner": "projected_gradient"}],
+)
 def test_sal_solves_mirrlees_on_its_own(options):
     m = mirrlees()
     results = solve(m, "bilevel_sal", polish=False, **options)
@@ -84,9 +112,37 @@ def test_sal_solves_mirrlees_on_its_own(options):
 @pytest.mark.parametrize(
     ("m", "optimum"),
     [
-        (build([(0, 2)], [(-1, 3)], lambda x, y: (x - 1.5) ** 2 + (y - 1) ** 2, lambda x, y: -((y - x) ** 2), start=(1.8, 1)), [1.5, -1]),
-        (build([(0, 4)], [FREE], lambda x, y: (x - 0.5) ** 2 + (y - 2) ** 2, lambda x, y: y**3 - 3 * y, lower=lambda x, y: [y >= x - 3], start=(3, 1)), [1, 1]),
-        (build([(0, 2)], [(-2, 2)] * 10, lambda x, *y: (x - 1) ** 2 + (y[0] + 1) ** 2, lambda x, *y: (y[0] ** 2 - x) ** 2 + sum((v - x) ** 2 for v in y[1:]), start=[0.5] * 11), [1, -1, *[1] * 9]),
+        (
+            build(
+                [(0, 2)],
+                [(-1, 3)],
+                lambda x, y: (x - 1.5) ** 2 + (y - 1) ** 2,
+                lambda x, y: -((y - x) ** 2),
+                start=(1.8, 1),
+            ),
+            [1.5, -1],
+        ),
+        (
+            build(
+                [(0, 4)],
+                [FREE],
+                lambda x, y: (x - 0.5) ** 2 + (y - 2) ** 2,
+                lambda x, y: y**3 - 3 * y,
+                lower=lambda x, y: [y >= x - 3],
+                start=(3, 1),
+            ),
+            [1, 1],
+        ),
+        (
+            build(
+                [(0, 2)],
+                [(-2, 2)] * 10,
+                lambda x, *y: (x - 1) ** 2 + (y[0] + 1) ** 2,
+                lambda x, *y: (y[0] ** 2 - x) ** 2 + sum((v - x) ** 2 for v in y[1:]),
+                start=[0.5] * 11,
+            ),
+            [1, -1, *[1] * 9],
+        ),
     ],
     ids=["boundary", "moving and unbounded", "ten variables"],
 )
@@ -113,12 +169,14 @@ def test_ebsa_sensitivities_match_finite_differences(barrier):
     follower = BarrierFollower(problem, Clock(), 0.01)
 
     def response(x):
-        return follower.respond(np.append(x, problem.start[2:]), np.zeros(follower.count), barrier, 1e-12)
+        return follower.respond(
+            np.append(x, problem.start[2:]), np.zeros(follower.count), barrier, 1e-12
+        )
 
     x = problem.start[:2]
     truth = differences(lambda x: response(x).point[2:], x, 1e-5)
     sensitivity = follower.sensitivity(response(x))
-    assert np.array([sensitivity.forward(e) for e in np.eye(2)]).T == approx(truth, abs=1e-5)
+    assert approx(truth, abs=1e-5) == np.array([sensitivity.forward(e) for e in np.eye(2)]).T
     assert np.array([sensitivity.adjoint(e) for e in np.eye(3)]) == approx(truth, abs=1e-5)
     multipliers = np.full(follower.count, 0.3)
     slope = differences(lambda z: follower._at(z, multipliers, barrier).value, problem.start)
@@ -136,7 +194,11 @@ def test_gn_jacobian_matches_finite_differences():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *(("bilevel_gn", {"step": step, "smoothing": smoothing}) for step in ("gauss_newton", "pseudo_newton", "levenberg_marquardt") for smoothing in ("off", "constant", "decreasing")),
+        *(
+            ("bilevel_gn", {"step": step, "smoothing": smoothing})
+            for step in ("gauss_newton", "pseudo_newton", "levenberg_marquardt")
+            for smoothing in ("off", "constant", "decreasing")
+        ),
         ("bilevel_gn", {"penalty": 1}),
         ("bilevel_ebsa", {}),
         ("bilevel_ebsa", {"direction": "steepest_descent"}),
@@ -166,13 +228,25 @@ def test_equalities_at_both_levels(name):
 
 @pytest.mark.parametrize("name", ["bilevel_ebsa", "bilevel_gn"])
 def test_steps_outside_a_domain_are_taken_back(name):
-    m = build([FREE], [FREE], lambda x, y: x - 0.2 * pyo.sqrt(x) + (y - 0.01) ** 2, lambda x, y: y - x * pyo.log(y), start=(3, 9))
+    m = build(
+        [FREE],
+        [FREE],
+        lambda x, y: x - 0.2 * pyo.sqrt(x) + (y - 0.01) ** 2,
+        lambda x, y: y - x * pyo.log(y),
+        start=(3, 9),
+    )
     assert solve(m, name).solver.verified
     assert values(m) == approx([0.01, 0.01], abs=1e-4)
 
 
 def test_a_singular_system_ends_in_a_status():
-    m = build([FREE] * 2, [FREE], lambda p, q, y: (p + q - 1) ** 2, lambda p, q, y: (y - p - q) ** 2, start=(3, 3, 0))
+    m = build(
+        [FREE] * 2,
+        [FREE],
+        lambda p, q, y: (p + q - 1) ** 2,
+        lambda p, q, y: (y - p - q) ** 2,
+        start=(3, 3, 0),
+    )
     results = solve(m, "bilevel_gn", step="gauss_newton", polish=False)
     assert (status(results), values(m)) == ("noSolution", [3, 3, 0])
     assert "singular" in results.solver.message
@@ -203,7 +277,14 @@ def test_scale_changes_no_answer(name, scale):
 
 
 def test_ebsa_keeps_the_leaders_bounds_and_takes_a_linear_follower():
-    m = build([(0, 2)], [PLUS] * 2, lambda x, a, b: -a - b, lambda x, a, b: a + b, lower=lambda x, a, b: [a + b >= x], start=(1, 1, 1))
+    m = build(
+        [(0, 2)],
+        [PLUS] * 2,
+        lambda x, a, b: -a - b,
+        lambda x, a, b: a + b,
+        lower=lambda x, a, b: [a + b >= x],
+        start=(1, 1, 1),
+    )
     history = solve(m, "bilevel_ebsa", polish=False).solver.history
     assert all(0 <= record["point"]["x[0]"] <= 2 for record in history)
     assert pyo.value(m.cost) == approx(-2, abs=1e-6)

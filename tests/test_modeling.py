@@ -39,14 +39,18 @@ def test_abstract_model_with_data_and_claimed_variables():
     m.target = pyo.Param(m.goods)
     m.x, m.y = pyo.Var(bounds=(0, 9)), pyo.Var(m.goods)
     m.lower = LowerLevel(variables=[m.y])
-    m.lower.cost = pyo.Objective(rule=lambda b: sum((y - b.model().x) ** 2 for y in b.model().y.values()))
+    m.lower.cost = pyo.Objective(
+        rule=lambda b: sum((y - b.model().x) ** 2 for y in b.model().y.values())
+    )
     m.cost = pyo.Objective(rule=lambda m: sum((m.y[g] - m.target[g]) ** 2 for g in m.goods))
     instance = m.create_instance({None: {"goods": {None: ["a", "b"]}, "target": {"a": 1, "b": 5}}})
     solve(instance)
     assert [instance.x.value, instance.y["a"].value] == approx([3, 3], abs=1e-6)
 
 
-@pytest.mark.parametrize("claims", [lambda m: {1: m.y[1], 2: [m.y[2]]}, lambda m: lambda m, i: m.y[i]])
+@pytest.mark.parametrize(
+    "claims", [lambda m: {1: m.y[1], 2: [m.y[2]]}, lambda m: lambda m, i: m.y[i]]
+)
 def test_indexed_followers_claim_by_index(claims):
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(bounds=(1, 2)), pyo.Var([1, 2])
@@ -158,12 +162,16 @@ def test_functions_are_read_and_written_with_pyomos_values(name):
     written = pyo.TransformationFactory("bilevel.kkt").create_using(m)
     for x in (0.3, 0.95):
         truth = pyo.value(FUNCTIONS[name](m.x[0].set_value(x) or m.x[0]))
-        assert problem.evaluate(problem.followers[0], np.array([x, 7.0]))[0][0] == approx((7 - truth) ** 2)
+        assert problem.evaluate(problem.followers[0], np.array([x, 7.0]))[0][0] == approx(
+            (7 - truth) ** 2
+        )
         written.x[0].value, written.lower.y[0].value = x, 7
         assert pyo.value(written.bilevel.stationarity["lower.y[0]"].body) == approx(2 * (7 - truth))
 
 
-@pytest.mark.parametrize("name", ["tan", "tanh", "asin", "acos", "atan", "sinh", "cosh", "asinh", "atanh", "acosh"])
+@pytest.mark.parametrize(
+    "name", ["tan", "tanh", "asin", "acos", "atan", "sinh", "cosh", "asinh", "atanh", "acosh"]
+)
 def test_scip_holds_each_smooth_function(name):
     function = FUNCTIONS[name]
     m = build([(0.1, 0.9)], [FREE], lambda x, y: y, lambda x, y: (y - function(x)) ** 2)
@@ -202,7 +210,9 @@ def test_shared_subexpressions_are_read_once():
 
 @pytest.mark.parametrize("start", [None, (99, -99)])
 def test_missing_or_outside_start_values(start):
-    m = build([(1, 4)], [FREE], lambda x, y: (y - 2) ** 2, lambda x, y: y - x * pyo.log(y), start=start)
+    m = build(
+        [(1, 4)], [FREE], lambda x, y: (y - 2) ** 2, lambda x, y: y - x * pyo.log(y), start=start
+    )
     assert solve(m, "bilevel_kkt").solver.verified
     assert values(m) == approx([2, 2], abs=1e-5)
 

@@ -5,7 +5,20 @@ import pickle
 
 import pyomo.environ as pyo
 import pytest
-from models import FREE, bidding, build, glpsol, kinked, market, mirrlees, nl_solver, solve, tracking, values, wedge
+from models import (
+    FREE,
+    bidding,
+    build,
+    glpsol,
+    kinked,
+    market,
+    mirrlees,
+    nl_solver,
+    solve,
+    tracking,
+    values,
+    wedge,
+)
 from pytest import approx
 
 from pyomo_bilevel import LowerLevel, ModelError, UnsupportedModelError, verify
@@ -46,7 +59,13 @@ def test_big_m_is_never_guessed(caplog):
 
 
 def test_a_derived_big_m_keeps_a_huge_multiplier():
-    m = build([(0, 3)], [(0, 5), (0, 1e3)], lambda x, a, b: -x - 4 * a, lambda x, a, b: 900 * b, lower=lambda x, a, b: [a >= x - 2, b >= 300 * a])
+    m = build(
+        [(0, 3)],
+        [(0, 5), (0, 1e3)],
+        lambda x, a, b: -x - 4 * a,
+        lambda x, a, b: 900 * b,
+        lower=lambda x, a, b: [a >= x - 2, b >= 300 * a],
+    )
     transform("kkt", m, complementarity="big_m")
     highs().solve(m)
     assert values(m) == approx([3, 1, 300])
@@ -129,12 +148,20 @@ def test_samples_are_extended_until_the_answer_is_verified():
 
 
 def test_entropy_cannot_overflow_and_tightens_with_rho():
-    m = build([(0, 2)], [(0, 2)], lambda x, y: (x - 2) ** 2 + y**2, lambda x, y: 100 * (y - x) ** 2, start=(2, 0))
+    m = build(
+        [(0, 2)],
+        [(0, 2)],
+        lambda x, y: (x - 2) ** 2 + y**2,
+        lambda x, y: 100 * (y - x) ** 2,
+        start=(2, 0),
+    )
     block = transform("value_function", m, method="entropy", nodes=41, rho=0.1)
     found = []
     for rho in (0.1, 1e10):
         block.rho = rho
-        assert all(abs(pyo.value(row.body)) < 1e4 for row in block.component_data_objects(pyo.Constraint))
+        assert all(
+            abs(pyo.value(row.body)) < 1e4 for row in block.component_data_objects(pyo.Constraint)
+        )
         nl_solver().solve(m)
         found.append(abs(m.x[0].value - m.lower.y[0].value))
     assert found[0] > 0.1 > 0.0251 > found[1]  # half a grid step
@@ -160,7 +187,10 @@ def test_multipliers_are_traced_both_ways():
     with pytest.raises(ValueError, match="side="):
         block.multiplier_of(m.lower.y[0])
     for other in (m.clone(), pickle.loads(pickle.dumps(m))):
-        assert other.bilevel.source_of(other.bilevel.multiplier_of(other.lower.rows[1]))[0] is other.lower.rows[1]
+        assert (
+            other.bilevel.source_of(other.bilevel.multiplier_of(other.lower.rows[1]))[0]
+            is other.lower.rows[1]
+        )
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -174,7 +204,9 @@ def test_create_using_and_several_followers(name):
         follower.cost = pyo.Objective(expr=follower.y)
     m.cost = pyo.Objective(expr=m.x**2 + (m.lower[1].y - 4) ** 2 + (m.lower[2].y - 4) ** 2)
     before = text_of(m)
-    options = {"kkt": {"complementarity": "relaxed"}, "optimality_system": {"penalty": 9}}.get(name, {})
+    options = {"kkt": {"complementarity": "relaxed"}, "optimality_system": {"penalty": 9}}.get(
+        name, {}
+    )
     other = pyo.TransformationFactory(f"bilevel.{name}").create_using(m, **options)
     assert text_of(m) == before
     nl_solver().solve(other)
@@ -210,8 +242,18 @@ def test_dual_of_is_tied_to_its_multiplier():
     [
         ("value_function", {"method": "dual"}, mirrlees, "convex"),
         ("value_function", {"method": "entropy"}, wedge, r"lower.rows\[1\]"),
-        ("value_function", {"method": "entropy"}, lambda: build([], [FREE], lambda y: y, lambda y: y**2), "lacks a bound"),
-        ("value_function", {"method": "entropy"}, lambda: build([], [(0, 1)] * 12, lambda *y: y[0], lambda *y: sum(y)), "limit"),
+        (
+            "value_function",
+            {"method": "entropy"},
+            lambda: build([], [FREE], lambda y: y, lambda y: y**2),
+            "lacks a bound",
+        ),
+        (
+            "value_function",
+            {"method": "entropy"},
+            lambda: build([], [(0, 1)] * 12, lambda *y: y[0], lambda *y: sum(y)),
+            "limit",
+        ),
         ("duality_gap", {}, tracking, "lower.cost"),
         ("kkt", {}, lambda: build([], [(0, 3)], lambda y: y, lambda y: y, integer="y"), "integer"),
     ],
@@ -225,7 +267,14 @@ def test_a_refusal_leaves_the_model_untouched(name, options, model, text):
 
 
 def test_the_system_holds_at_a_solution_found_by_hand():
-    m = build([FREE], [FREE], lambda x, y: (x - 3) ** 2 + (y - 2) ** 2, lambda x, y: (y - 5) ** 2, lower=lambda x, y: [y - 2 * x <= 1], start=(1, 3))
+    m = build(
+        [FREE],
+        [FREE],
+        lambda x, y: (x - 3) ** 2 + (y - 2) ** 2,
+        lambda x, y: (y - 5) ** 2,
+        lower=lambda x, y: [y - 2 * x <= 1],
+        start=(1, 3),
+    )
     block = transform("optimality_system", m, form="equations", smoothing=0, penalty=2)
     block.multiplier_of(m.lower.rows[1]).value = 4  # 2 (y - 5) + w = 0
     block.leader_multiplier["lower.rows[1]", "upper"].value = 6  # 2 (y - 2) + u - 2 w = 0

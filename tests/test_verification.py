@@ -4,7 +4,20 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from models import FREE, LOCAL, PLUS, bidding, build, market, mirrlees, solve, status, tracking, values, variables
+from models import (
+    FREE,
+    LOCAL,
+    PLUS,
+    bidding,
+    build,
+    market,
+    mirrlees,
+    solve,
+    status,
+    tracking,
+    values,
+    variables,
+)
 from pytest import approx
 
 from pyomo_bilevel import BilevelError, ModelError, respond, verify
@@ -42,7 +55,13 @@ def test_a_local_minimum_is_rejected():
 
 
 def test_a_narrow_well_is_found():
-    m = build([], [(-10, 10)], lambda y: y, lambda y: y**2 / 100 - pyo.exp(-1e4 * (y - 7) ** 2), start=(0,))
+    m = build(
+        [],
+        [(-10, 10)],
+        lambda y: y,
+        lambda y: y**2 / 100 - pyo.exp(-1e4 * (y - 7) ** 2),
+        start=(0,),
+    )
     assert verify(m).better_response[m.lower.y[0]] == approx(7, abs=1e-3)
 
 
@@ -50,7 +69,9 @@ def test_a_narrow_well_is_found():
 def test_tolerances_follow_the_scale(scale):
     assert not verify(at(tracking(scale), 1, 0.99)).ok
     assert verify(at(tracking(scale), 1, 1 + 1e-9)).ok
-    m = build([FREE], [FREE], lambda x, y: x, lambda x, y: -y, lower=lambda x, y: [scale * (y - x) <= 0])
+    m = build(
+        [FREE], [FREE], lambda x, y: x, lambda x, y: -y, lower=lambda x, y: [scale * (y - x) <= 0]
+    )
     assert not verify(at(m, 1, 1.001)).ok
     assert verify(at(m, 1, 1 + 1e-13)).ok
 
@@ -66,19 +87,38 @@ def test_a_flat_follower_gives_the_leader_nothing(power):
 
 
 def test_a_huge_price_hides_no_other_term():
-    m = build([PLUS], [(0, 1)] * 3, lambda x, a, b, c: -b, lambda x, a, b, c: x * a + 2 * b + c, lower=lambda x, a, b, c: [a + b + c == 1])
+    m = build(
+        [PLUS],
+        [(0, 1)] * 3,
+        lambda x, a, b, c: -b,
+        lambda x, a, b, c: x * a + 2 * b + c,
+        lower=lambda x, a, b, c: [a + b + c == 1],
+    )
     assert not verify(at(m, 1e12, 0, 1, 0)).ok
     assert verify(at(m, 1e12, 0, 0, 1)).ok
 
 
 def test_a_follower_without_a_multiplier():
-    m = build([FREE], [FREE], lambda x, y: (x - 1) ** 2 + y, lambda x, y: x * y, lower=lambda x, y: [y**2 <= 0])
+    m = build(
+        [FREE],
+        [FREE],
+        lambda x, y: (x - 1) ** 2 + y,
+        lambda x, y: x * y,
+        lower=lambda x, y: [y**2 <= 0],
+    )
     assert verify(at(m, 1, 0)).ok
     assert not verify(at(m, 1, -5e-4)).ok
 
 
 def test_the_leaders_constraint_that_rejects_the_response_is_named():
-    m = build([(0, 1)], [(0, 5)], lambda x, y: x, lambda x, y: -y, upper=lambda x, y: [y <= 2], start=(0, 1))
+    m = build(
+        [(0, 1)],
+        [(0, 5)],
+        lambda x, y: x,
+        lambda x, y: -y,
+        upper=lambda x, y: [y <= 2],
+        start=(0, 1),
+    )
     assert "'rows[1]'" in str(verify(m))
     for solver in LOCAL:
         results = solve(m, solver)
@@ -103,12 +143,24 @@ def test_followers_are_checked_one_by_one():
 
 
 def test_respond_gives_ties_to_the_leader():
-    m = build([(0, 4)], [(0, 3)] * 2, lambda x, a, b: a - b, lambda x, a, b: a + b, lower=lambda x, a, b: [a + b >= x])
+    m = build(
+        [(0, 4)],
+        [(0, 3)] * 2,
+        lambda x, a, b: a - b,
+        lambda x, a, b: a + b,
+        lower=lambda x, a, b: [a + b >= x],
+    )
     m.x[0].value = 4
     assert respond(m).ok
     assert values(m) == approx([4, 1, 3])
     for sign in (1, -1):
-        m = build([FREE], [(-2, 2)], lambda x, y, sign=sign: sign * y, lambda x, y: (y**2 - x) ** 2, start=(2, sign))
+        m = build(
+            [FREE],
+            [(-2, 2)],
+            lambda x, y, sign=sign: sign * y,
+            lambda x, y: (y**2 - x) ** 2,
+            start=(2, sign),
+        )
         respond(m)
         assert values(m) == approx([2, -sign * math.sqrt(2)])
 
@@ -125,7 +177,9 @@ def test_respond_loads_duals_and_equilibria():
 
 
 def test_respond_without_a_response_changes_nothing():
-    m = build([FREE], [PLUS], lambda x, y: y, lambda x, y: y, lower=lambda x, y: [y <= x], start=(-1, 5))
+    m = build(
+        [FREE], [PLUS], lambda x, y: y, lambda x, y: y, lower=lambda x, y: [y <= x], start=(-1, 5)
+    )
     with pytest.raises(BilevelError, match="'lower'"):
         respond(m)
     assert values(m) == [-1, 5]

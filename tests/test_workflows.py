@@ -8,7 +8,19 @@ from pathlib import Path
 import matplotlib
 import pyomo.environ as pyo
 import pytest
-from models import PLUS, SOLVERS, build, glpsol, mirrlees, nl_solver, solve, status, tracking, values, wedge
+from models import (
+    PLUS,
+    SOLVERS,
+    build,
+    glpsol,
+    mirrlees,
+    nl_solver,
+    solve,
+    status,
+    tracking,
+    values,
+    wedge,
+)
 from pyomo.scripting.pyomo_main import main as pyomo_main
 from pytest import approx
 
@@ -34,8 +46,18 @@ model.cost = pyo.Objective(rule=lambda m: m.lower.y[1] - m.lower.y[2])
 def test_the_pyomo_command(name, tmp_path, monkeypatch):
     (tmp_path / "model.py").write_text(MODEL_FILE)
     (tmp_path / "data.dat").write_text("param floor := 4;")
-    command = [str(Path(sys.executable).with_name("pyomo")), "solve", "model.py", "data.dat", f"--solver={name}"]
-    command += ["--solver-options=seed=1 polish=true", "--save-results=out.json", "--results-format=json"]
+    command = [
+        str(Path(sys.executable).with_name("pyomo")),
+        "solve",
+        "model.py",
+        "data.dat",
+        f"--solver={name}",
+    ]
+    command += [
+        "--solver-options=seed=1 polish=true",
+        "--save-results=out.json",
+        "--results-format=json",
+    ]
     if name == "bilevel_sal":  # in a fresh process, only the entry point can register the solver
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     else:
@@ -62,7 +84,9 @@ def test_an_outside_lp_solver(name, solver, monkeypatch):
     m = wedge()
     assert status(solve(m, name, lp_solver=solver())) == "optimal"
     assert values(m) == approx([6, 8])
-    m = build([PLUS], [PLUS], lambda x, y: x - y, lambda x, y: y, lower=lambda x, y: [y >= 2 * x - 3])
+    m = build(
+        [PLUS], [PLUS], lambda x, y: x - y, lambda x, y: y, lower=lambda x, y: [y >= 2 * x - 3]
+    )
     assert status(solve(m, name, lp_solver=solver())) == "unbounded"
 
 
@@ -130,8 +154,12 @@ def test_the_response_and_value_function_pictures():
     assert line(ax, "solution").get_xydata()[0] == approx([6, 8], abs=1e-5)
     other = ax.figure.add_subplot()
     assert plotting.plot_value_function(m, other, rho=[1e6], points=7) is other
-    assert line(other, "rho = 1e+06").get_ydata() == approx(line(other, "value function").get_ydata(), abs=1e-4)
-    jumping = line(plotting.plot_response(mirrlees(), x_range=(0.5, 1.6), points=8), "follower's response")
+    assert line(other, "rho = 1e+06").get_ydata() == approx(
+        line(other, "value function").get_ydata(), abs=1e-4
+    )
+    jumping = line(
+        plotting.plot_response(mirrlees(), x_range=(0.5, 1.6), points=8), "follower's response"
+    )
     assert sum(v != v for v in jumping.get_ydata()) == 1
     with pytest.raises(ValueError, match="x_range"):
         plotting.plot_response(mirrlees())
@@ -149,9 +177,15 @@ def test_the_history_and_partition_pictures():
         ],
     )
     results = solve(m, "bilevel_pbb")
-    assert line(plotting.plot_history(results), "upper bound").get_ydata()[-1] == results.problem.upper_bound
+    assert (
+        line(plotting.plot_history(results), "upper bound").get_ydata()[-1]
+        == results.problem.upper_bound
+    )
     assert len(plotting.plot_partition(results).patches) > 1
     results = solve(tracking(), "bilevel_kkt")
-    assert len(line(plotting.plot_history(results), "objective").get_xdata()) == results.solver.iterations
+    assert (
+        len(line(plotting.plot_history(results), "objective").get_xdata())
+        == results.solver.iterations
+    )
     with pytest.raises(ValueError, match="bilevel_pbb"):
         plotting.plot_partition(results)

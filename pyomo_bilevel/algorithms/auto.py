@@ -197,7 +197,8 @@ METHOD = Method(
             "proof_time",
             None,
             nonnegative,
-            f"Seconds for the proof of a nonlinear model; {PROOF_SECONDS:g}, or 30% of a longer `timelimit`.",
+            f"Seconds for the proof of a nonlinear model; {PROOF_SECONDS:g}, or 30% of a "
+            "longer `timelimit`.",
         ),
     ),
 )

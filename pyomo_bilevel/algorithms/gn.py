@@ -81,7 +81,8 @@ def _iterate(
             direction = _direction(options.step, jacobian, residuals, caution * math.sqrt(norm))
         except linalg.SingularMatrixError:
             run.note(
-                "The system's Jacobian was singular or undefined; step='levenberg_marquardt' avoids the first."
+                "The system's Jacobian was singular or undefined; "
+                "step='levenberg_marquardt' avoids the first."
             )
             return unknowns, "stalled", norm
         ceiling = norm if options.step == "levenberg_marquardt" else math.inf

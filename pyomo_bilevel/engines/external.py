@@ -148,7 +148,7 @@ class ExternalProgram(LinearProgram):
         found = self._attempt(cost, lows, highs)
         if found.status == "optimal":
             return found._replace(objective=float(cost @ found.point))
-        # Solvers blur 'infeasible' and 'unbounded', so each is settled by an LP that has an optimum.
+        # Solvers blur 'infeasible' and 'unbounded', so an LP with an optimum settles each.
         ordinary = self._attempt(np.zeros(len(cost)), lows, highs, elastic=True)
         if ordinary.status != "optimal":
             return Solution("failed")

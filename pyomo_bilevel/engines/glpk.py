@@ -122,7 +122,7 @@ class GlpkProgram(LinearProgram):
         return not len(changed)
 
     def _each(self, for_row: Any, for_column: Any, positions: Array, *arguments: Array) -> None:
-        """Call a setter at each of some sorted positions, which count the rows, then the columns."""
+        """Call a setter at some sorted positions, which count the rows, then the columns."""
         split, lists = int(positions.searchsorted(self._rows)), [a.tolist() for a in arguments]
         rows, columns = (
             (positions[:split] + 1).tolist(),

@@ -20,7 +20,7 @@ class _Term(NamedTuple):
     """A sum, kept as a list so that long ones take linear time."""
 
     parts: list[tuple[float, Any]]
-    count: int  # how many of `parts` are this term's; a longer sum may share the list
+    length: int  # how many of `parts` are this term's; a longer sum may share the list
     constant: float
     depth: int
     size: int
@@ -41,7 +41,7 @@ class Translator:
             if not math.isfinite(term):
                 raise Untranslatable("a number that is not finite")
             return term
-        parts = term.parts[: term.count]
+        parts = term.parts[: term.length]
         if len(parts) == 1 and parts[0][0] == 1 and not term.constant:
             return parts[0][1]
         constant = self.expression(term.constant)
@@ -79,12 +79,17 @@ class Translator:
             signs = enclose("div", getattr(a, "range", a), b.range)
             ends = (0.0 if signs[0] >= 0 else None), (0.0 if signs[1] <= 0 else None)
             return self.leaf(self._solving(lambda quotient: quotient * bottom - top, *ends))
-        if operation == "pow" and isinstance(a, _Term) and a.count > 1 and id(a) not in self._named:
+        if (
+            operation == "pow"
+            and isinstance(a, _Term)
+            and a.length > 1
+            and id(a) not in self._named
+        ):
             # SCIP would multiply the power of a sum out, and lose its sign and its convexity.
-            ends = (end if abs(end) < 1e9 else None for end in a.range)
+            low, high = (end if abs(end) < 1e9 else None for end in a.range)
             self._named[id(a)] = (
                 a,
-                self.leaf(self._solving(lambda v: v - self.expression(a), *ends)),
+                self.leaf(self._solving(lambda v: v - self.expression(a), low, high)),
             )
         a, b = (self._named.get(id(term), (None, term))[1] for term in (a, b))
         terms = [term for term in (a, b) if isinstance(term, _Term)]
@@ -148,18 +153,18 @@ def _scaled(factor: float, term: _Term | float) -> _Term | float:
         return factor * term
     if not factor:
         return 0.0
-    parts = [(factor * c, expression) for c, expression in term.parts[: term.count]]
+    parts = [(factor * c, expression) for c, expression in term.parts[: term.length]]
     return term._replace(parts=parts, constant=factor * term.constant)
 
 
 def _sum(a: _Term, b: _Term | float) -> _Term:
     if not isinstance(b, _Term):
         return a._replace(constant=a.constant + b)
-    if a.count < b.count:
+    if a.length < b.length:
         a, b = b, a
-    parts = a.parts if len(a.parts) == a.count else a.parts[: a.count]
-    parts += b.parts[: b.count]
-    if len(parts) > LARGEST and a.count < 2 * b.count:  # sums of shared sums must not double
+    parts = a.parts if len(a.parts) == a.length else a.parts[: a.length]
+    parts += b.parts[: b.length]
+    if len(parts) > LARGEST and a.length < 2 * b.length:  # sums of shared sums must not double
         merged: dict[int, tuple[float, Any]] = {}
         for c, expression in parts:
             merged[id(expression)] = c + merged.get(id(expression), (0.0,))[0], expression

@@ -105,7 +105,7 @@ def collect(model: Any) -> Components:
 
 
 def _blocks(model: Any) -> tuple[list[Any], list[Reformulation]]:
-    """The active blocks that the user wrote, parents first, and those that transformations added."""
+    """The user's active blocks, parents first, and those that transformations added."""
     blocks, seen, reformulations = [model], {id(model)}, []
     for parent in blocks:
         for block in parent.component_data_objects(Block, active=True, descend_into=False):

@@ -65,7 +65,7 @@ class ExpressionReader:
                 known[id(node)] = node, self._operation(node)
             elif type(node) in native_types or id(node) in known:
                 stack.pop()
-            elif _kind(type(node)):
+            elif _kind(node.__class__):
                 stack[-1] = _Ready(node)
                 stack += self._unread(node)
             else:
@@ -123,7 +123,7 @@ class ExpressionReader:
 
     def _operation(self, node: Any) -> Form:
         graph = self.graph
-        kind = _kind(type(node))
+        kind = _kind(node.__class__)
         if kind == "sum":
             return graph.with_maxima(graph.combination(map(self._term, node.args)))
         if kind == "external":

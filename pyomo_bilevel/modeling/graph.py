@@ -29,7 +29,7 @@ def number(value: float) -> Form:
 
 
 class Graph:
-    """Atoms are ('variable', k), ('parameter', k), ('sum', constant, terms) or (operation, *atoms)."""
+    """Atoms: ('variable', k), ('parameter', k), ('sum', constant, terms), (operation, *atoms)."""
 
     def __init__(self) -> None:
         self.atoms: list[tuple[Any, ...]] = []
@@ -150,7 +150,7 @@ class Builder:
         if sum(len(form.terms) for form in forms) <= LONG:
             return column(self._sum(form.constant, list(form.terms.items())) for form in forms)
         places: dict[int, int] = {}
-        rows, columns, coefficients = [], [], []
+        rows, columns, coefficients = [], [], list[float]()
         for row, form in enumerate(forms):
             rows += [row] * len(form.terms)
             columns += [places.setdefault(atom, len(places)) for atom in form.terms]

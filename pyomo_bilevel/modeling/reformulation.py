@@ -23,7 +23,8 @@ class Reformulation(ScalarBlock):
         """
         if self._sources.get(self._names.get(id(component), "")) is not component:
             self._names = {id(source): name for name, source in self._sources.items()}
-        name, multipliers = self._names.get(id(component)), self.component("multiplier") or ()
+        name = self._names.get(id(component))
+        multipliers: Any = self.component("multiplier") or {}
         sides = [side] if side else ["lower", "upper", "equal"]
         found = [multipliers[name, s] for s in sides if (name, s) in multipliers]
         if len(found) > 1:

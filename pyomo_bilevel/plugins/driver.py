@@ -56,7 +56,7 @@ class BilevelSolver(OptSolver):
         }
 
     def _get_version(self) -> tuple[int, ...]:
-        return (*map(int, __version__.split(".")), 0)
+        return (*(int(part) for part in __version__.split(".")[:3]), 0)
 
     def solve(self, model: Any, **keywords: Any) -> Any:
         """Solve a bilevel model and return a SolverResults. Keywords are options."""

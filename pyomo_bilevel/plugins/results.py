@@ -12,7 +12,8 @@ from pyomo.opt.results.solution import Solution
 
 from .._libraries import Array, np
 from ..algorithms.run import Run
-from ..modeling.reader import Reading, dual_sign
+from ..modeling.compiler import dual_sign
+from ..modeling.reader import Reading
 from ..verification.stationarity import inspect
 
 _STOPS = {
@@ -151,7 +152,7 @@ def _solution(reading: Reading, run: Run, condition: str, wants_duals: bool) -> 
 
 def follower_duals(reading: Reading, run: Run, point: Array) -> dict[str, float]:
     """The duals of each follower that has them at the point, by constraint name."""
-    problem, duals = run.problem, {}
+    problem, duals = run.problem, dict[str, float]()
     levels = {level.block.name: level for level in reading.components.levels[1:]}
     for follower in problem.followers:
         if follower.pareto or problem.integer[follower.variables].any():

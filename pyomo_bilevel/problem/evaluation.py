@@ -36,9 +36,9 @@ class Compiled:
         self._function = function
         self._buffer, self._run = function.buffer()
         for position, array in enumerate(self._inputs):
-            self._buffer.set_arg(position, memoryview(array.reshape(-1)))
+            self._buffer.set_arg(position, array.reshape(-1).data)
         for position, array in enumerate(self._outputs):
-            self._buffer.set_res(position, memoryview(array.reshape(-1)))
+            self._buffer.set_res(position, array.reshape(-1).data)
         self._shapers = [np.ndarray.copy] * len(vectors) + [_shaper(m) for m in matrices]
 
     def __call__(self, *arguments: Array | float) -> list[Array]:

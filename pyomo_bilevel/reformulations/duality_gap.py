@@ -22,12 +22,17 @@ def with_dual(program: Program, problem: Problem, follower: Level) -> tuple[Prog
         copy = ca.SX.zeros(len(names))
     else:
         lower, upper = (
-            np.array([
-                none if (k, side) in problem.moving_bounds else bounds[k]
-                for k in follower.variables.tolist()
-            ])
-            for side, bounds, none in (("lower", problem.lower, -np.inf), ("upper", problem.upper, np.inf))
-        )  # fmt: skip
+            np.array(
+                [
+                    none if (k, side) in problem.moving_bounds else bounds[k]
+                    for k in follower.variables.tolist()
+                ]
+            )
+            for side, bounds, none in (
+                ("lower", problem.lower, -np.inf),
+                ("upper", problem.upper, np.inf),
+            )
+        )
         start = problem.start[follower.variables]
         program, copy = program.with_variables("dual_point", names, lower, upper, start)
     value, slope = ca.substitute([parts.value, gradient(parts.value, own)], [own], [copy])

@@ -37,15 +37,15 @@ def optimality_system(problem: Problem, penalty: float, smoothing: float) -> Sys
         return symbols
 
     for level in problem.levels:
-        rows, equality, labels = problem.constraints(level)
-        upper_lagrangian += inner(multipliers("leader_multiplier", rows, equality, labels), rows)
+        rows, equality, sources = problem.constraints(level)
+        upper_lagrangian += inner(multipliers("leader_multiplier", rows, equality, sources), rows)
         if level is not problem.leader:
-            priced = inner(multipliers("multiplier", rows, equality, labels), rows)
+            priced = inner(multipliers("multiplier", rows, equality, sources), rows)
             upper_lagrangian -= price * priced
             lower_gradients.append(gradient(level.objectives + priced, problem.own(level)))
             lower_labels += [("follower_stationarity", problem.names[k]) for k in level.variables]
     residuals = [gradient(upper_lagrangian, problem.variables), *lower_gradients]
-    labels = [("leader_stationarity", name) for name in problem.names] + lower_labels
+    labels: list[Any] = [("leader_stationarity", name) for name in problem.names] + lower_labels
     for symbols, rows, equality, names in conditions:
         free = ~equality
         residuals.append(fischer_burmeister_function(pick(symbols, free), -pick(rows, free), mu))

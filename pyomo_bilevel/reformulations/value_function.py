@@ -68,7 +68,8 @@ def _grid(problem: Problem, follower: Level, nodes: int | None) -> tuple[list[SX
     if nodes ** len(own) > MOST_NODES:
         raise UnsupportedModelError(
             f"method='entropy' would need {nodes}^{len(own)} nodes for '{follower.name}', and the "
-            f"limit is {MOST_NODES}. Lower nodes=, use method='samples', or use the solver bilevel_sal."
+            f"limit is {MOST_NODES}. Lower nodes=, use method='samples', or use the "
+            "solver bilevel_sal."
         )
     edge = np.ones(nodes)
     edge[[0, -1]] = 0.5

@@ -12,15 +12,11 @@ from ..problem.bilevel import Level, Problem, violations
 from ..problem.scaling import rescaled, slopes
 from . import efficiency
 from .duals import fit_duals
+from .feasibility import RELATIVE, ROUNDING, rejecting_constraint, violation
 from .response import CERTAINTIES, Responder, Response
 from .stationarity import NEAR, State, inspect, magnitudes, sharpen
 
-# Each tolerance is RELATIVE times the function's slope near the point. For a steep function it
-# is cut to a limit in the user's units, but never below what rounding in the variables explains.
-RELATIVE = 1e-6
-VIOLATION_LIMIT = 5e-6
 GAP_LIMIT = 2e-5  # times 1 + |objective|
-ROUNDING = 5e-10
 LEADER_GAIN = 2e-6  # what the leader may gain, relative to its objective, from an inexact response
 
 
@@ -153,7 +149,7 @@ class Checker:
         ):
             verdict.better[follower] = best.point
             verdict.objections.append(f"{who} can do better by {gap / weight:.3g}")
-            if broken := _rejection(local, best.point):
+            if broken := rejecting_constraint(local, best.point):
                 verdict.objections.append(
                     f"the leader's constraint '{broken}' rejects that better response"
                 )
@@ -221,60 +217,10 @@ def _judge_gain(local: Problem, follower: Level, verdict: Verdict, exact: Array)
         verdict.objections.append(
             f"the exact response of {who} costs the leader {gain / weight:.3g} more"
         )
-    elif broken := _rejection(local, exact):
+    elif broken := rejecting_constraint(local, exact):
         verdict.objections.append(
             f"the leader's constraint '{broken}' rejects the exact response of {who}"
         )
     else:
         return
     verdict.better[follower] = exact
-
-
-def _rejection(local: Problem, point: Array) -> str | None:
-    """A constraint of the leader that a response clearly breaks."""
-    excess = violations(local.evaluate(local.leader, point)[1], local.leader.equality)
-    return local.leader.labels[excess.argmax()].name if (excess > 10 * RELATIVE).any() else None
-
-
-def violation(local: Problem, point: Array) -> tuple[float, str | None]:
-    """The largest violation in the user's units, and an objection if one is beyond its tolerance."""
-    size = 1 + abs(point)
-    outside = np.maximum(local.lower - point, point - local.upper)
-    fractional = np.where(local.integer, abs(point - point.round()), 0.0)
-    width = np.where(local.upper > local.lower, np.minimum(local.upper - local.lower, 1.0), 1.0)
-    tests = [
-        (
-            outside,
-            np.maximum(RELATIVE * width, 1e-12 * size),
-            local.names,
-            "'{}' is outside its bounds by {:.3g}",
-        ),
-        (fractional, np.full(len(point), RELATIVE), local.names, "'{}' is {:.3g} from an integer"),
-    ]
-    for level in local.levels:
-        objectives, rows = local.evaluate(level, point)
-        if not np.isfinite(objectives).all():
-            name = level.objective_names[int(np.isfinite(objectives).argmin())]
-            return math.inf, f"the objective '{name}' cannot be evaluated"
-        if len(rows):
-            weights = local.weights(level)[len(objectives) :]
-            steepest = linalg.row_norms(
-                linalg.scale_rows(
-                    size, magnitudes(slopes(local, level, point)[len(objectives) :]).T
-                ).T
-            )
-            limits = np.minimum(
-                RELATIVE, np.maximum(VIOLATION_LIMIT * weights, ROUNDING * steepest)
-            )
-            whose = "leader" if level is local.leader else "follower"
-            text = f"the {whose}'s constraint '{{}}' is violated by {{:.3g}}"
-            names = tuple(label.name for label in level.labels)
-            tests.append(
-                (violations(rows, level.equality) / weights, limits / weights, names, text)
-            )
-    amounts, limits, names, text = max(tests, key=lambda test: (test[0] / test[1]).max())
-    worst = int((amounts / limits).argmax())
-    objection = (
-        text.format(names[worst], amounts[worst]) if amounts[worst] > limits[worst] else None
-    )
-    return max(0.0, *(float(test[0].max()) for test in tests)), objection

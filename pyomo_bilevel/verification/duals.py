@@ -41,18 +41,22 @@ def fit_duals(problem: Problem, follower: Level, state: State, engines: Engines)
     norms = abs(links).max(axis=1, initial=0.0)
     norms[norms == 0] = 1.0
     identity = sparse.eye_array(len(own))
-    slacks = np.concatenate([
-        np.where(follower.equality, 0.0, -state.rows),
-        point[own] - problem.lower[own],
-        problem.upper[own] - point[own],
-    ])  # fmt: skip
+    slacks = np.concatenate(
+        [
+            np.where(follower.equality, 0.0, -state.rows),
+            point[own] - problem.lower[own],
+            problem.upper[own] - point[own],
+        ]
+    )
     absent = np.isinf(slacks)
     padding = np.zeros((len(links), 2 * len(own)))
-    conditions = sparse.vstack([
-        sparse.hstack([sparse.csr_array(state.jacobian.T), -identity, identity]),
-        sparse.csr_array(np.hstack([links / norms[:, None], padding])),
-        sparse.csr_array(np.where(absent, 0.0, slacks)[None, :] / (1 + abs(point[own]).max())),
-    ])  # fmt: skip
+    conditions = sparse.vstack(
+        [
+            sparse.hstack([sparse.csr_array(state.jacobian.T), -identity, identity]),
+            sparse.csr_array(np.hstack([links / norms[:, None], padding])),
+            sparse.csr_array(np.where(absent, 0.0, slacks)[None, :] / (1 + abs(point[own]).max())),
+        ]
+    )
     targets = np.concatenate([-slope, point[variables] / norms, [0.0]])
     misses = sparse.eye_array(len(targets))
     is_free = np.concatenate([follower.equality, np.zeros(2 * (len(own) + len(targets)), bool)])

@@ -78,19 +78,24 @@ def improvement(
 
 
 def _check_denominators(
-    problem: Problem, follower: Level, point: Array, engines: Engines, rows: tuple[Array, ...]
+    problem: Problem,
+    follower: Level,
+    point: Array,
+    engines: Engines,
+    rows: tuple[Array, Array, Array],
 ) -> None:
     own, affine = follower.variables, structure.analysis(problem, follower).affine
-    for k, (_, denominator) in enumerate(ratios(problem, follower)):
-        if affine[k]:
-            continue
-        parts = column([denominator, gradient(denominator, problem.own(follower))])
-        function = problem.memo(
-            ("denominator", follower, k), lambda p=parts: Compiled(problem.inputs, [p])
-        )  # type: ignore[misc]
-        (numbers,) = function(point, problem.values)
+
+    def build() -> Compiled:
+        parts = [
+            column([d, gradient(d, problem.own(follower))]) for _, d in ratios(problem, follower)
+        ]
+        return Compiled(problem.inputs, parts)
+
+    for k in np.flatnonzero(~affine[: len(follower.senses)]):
+        numbers = problem.memo(("denominators", follower), build)(point, problem.values)[k]
         value, slope = abs(numbers[0]), np.sign(numbers[0]) * numbers[1:]
-        least = engines.linear(*rows, problem.lower[own], problem.upper[own]).solve(slope)  # type: ignore[call-arg]
+        least = engines.linear(*rows, problem.lower[own], problem.upper[own]).solve(slope)
         if least.status != "infeasible" and not value + least.objective - slope @ point[own] > 0:
             raise ModelError(
                 f"The denominator of '{follower.objective_names[k]}' can be zero on the "

@@ -81,10 +81,10 @@ class Responder:
         tolerance: float,
         enough: float = -math.inf,
     ) -> Response:
-        """`nearby` is the sharpened guess, and `allowance` how far the guess itself breaks each row.
+        """`nearby` is the sharpened guess, and `allowance` how far the guess breaks each row.
 
         Where the leader's choice leaves the follower no exactly feasible point, the allowance
-        still lets the guess be compared with its peers. Any response below `enough` may end the search.
+        still lets the guess be compared with its peers. Any response below `enough` will do.
         """
         search = _Search(self._engines, problem, follower, nearby, allowance)
         if structure.first_integer(problem, follower):

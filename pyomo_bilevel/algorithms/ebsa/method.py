@@ -1,6 +1,6 @@
 """Algorithm 4.1 of Xu, Dai, Liu and Wang.
 
-`merit` is the leader's augmented Lagrangian theta, `penalty` the paper's c, and `residual` its sigma.
+`merit` is the leader's augmented Lagrangian theta, `penalty` its c, and `residual` its sigma.
 """
 
 from __future__ import annotations

@@ -83,7 +83,7 @@ class Cones:
         return min([self._settled, *(simplex.bound for simplex in self._open[:1])])
 
     def step(self) -> bool:
-        """Examine the simplex with the least bound. False once that bound is enough, or at a limit."""
+        """Examine the simplex with the least bound. False once that is enough, or at a limit."""
         progress, limit = self._progress, self._run.options.max_iter
         if not self._open or self._open[0].bound >= self._target():
             return False
@@ -241,6 +241,7 @@ class Cones:
             return
         tried.add(key)
         found = self.function.best_on(support)
-        if found.point is not None and self.function.objective(found.point) < self._cutoff():
-            if self._run.offer(found.point, mend=self._run.options.polish).ok:
-                self.point = found.point
+        if found.point is None or self.function.objective(found.point) >= self._cutoff():
+            return
+        if self._run.offer(found.point, mend=self._run.options.polish).ok:
+            self.point = found.point

@@ -55,12 +55,14 @@ class _Relaxation:
         slopes = np.tensordot(vertices, self._slopes, 1)
         # The gradient times the point itself is linear: its quadratic part is skew.
         products = np.hstack([np.append(slope[:, -1], 0.0) for slope in slopes])
-        matrix = np.block([
-            [np.kron(np.eye(count), self._cone), np.zeros((count * len(self._cone), pairs))],
-            [np.hstack(slopes), self._normals.T],
-            [products, form.offsets],
-            [np.tile(np.eye(1, size + 1, size)[0], count), np.zeros(pairs)],
-        ])  # fmt: skip
+        matrix = np.block(
+            [
+                [np.kron(np.eye(count), self._cone), np.zeros((count * len(self._cone), pairs))],
+                [np.hstack(list(slopes)), self._normals.T],
+                [products, form.offsets],
+                [np.tile(np.eye(1, size + 1, size)[0], count), np.zeros(pairs)],
+            ]
+        )
         lows = np.concatenate([np.tile(self._cone_lower, count), np.zeros(size), [-np.inf, 1.0]])
         lower = np.append(
             np.tile(np.append(np.full(size, -np.inf), 0.0), count),

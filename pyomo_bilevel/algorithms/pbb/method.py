@@ -169,7 +169,7 @@ def solve(run: Run) -> None:
 
 def _require_bounded(problem: Problem, polyhedra: Polyhedra) -> None:
     program = polyhedra.primal_program()
-    for k in np.flatnonzero(~np.isfinite(problem.upper - problem.lower)):
+    for k in np.flatnonzero(~np.isfinite(problem.upper - problem.lower)).tolist():
         if any(
             program.solve(sign * np.eye(1, problem.size, k)[0]).status == "unbounded"
             for sign in (1, -1)
@@ -215,7 +215,8 @@ def _require(problem: Problem, who: str) -> None:
     ):
         raise refuse(
             problem.followers[0].name,
-            "has fractional objectives together with leader variables, other followers or a nonlinear leader",
+            "has fractional objectives together with leader variables, other followers "
+            "or a nonlinear leader",
         )
     if (
         sum(len(level.equality) + 2 * len(level.variables) for level in problem.levels)

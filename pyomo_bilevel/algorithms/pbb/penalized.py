@@ -14,6 +14,7 @@ from ..._libraries import Array, ca, dense_linalg, np
 from ...engines.scip import Effort
 from ...engines.solution import Solution
 from ...problem import linalg, structure
+from ...problem.program import Program
 from ...reformulations.high_point import high_point
 from ..linear.polyhedra import Polyhedra
 
@@ -88,7 +89,7 @@ class Penalized:
         return self._minimum(vertex @ self._slopes, vertex @ self._offsets)[0]
 
     def _face(self, vertex: Array) -> Array:
-        """Multipliers that draw on a vertex are positive wherever it is, so those rows are tight."""
+        """Multipliers that draw on a vertex are positive where it is, so those rows are tight."""
         polyhedra = self._polyhedra
         return self._tight | polyhedra.support((vertex @ self.directions)[: polyhedra.pairs])
 
@@ -112,7 +113,7 @@ class Penalized:
     def _concave_minimum(self, weight: float, slope: Array, tight: Array) -> Solution:
         polyhedra, problem = self._polyhedra, self._polyhedra.problem
 
-        def build():  # type: ignore[no-untyped-def]
+        def build() -> Program:
             program, cost = high_point(problem).with_parameters(
                 "cost", 0.0, range(problem.size + 1)
             )

@@ -77,13 +77,15 @@ def _share(
 
 
 def _axes(follower: Level, well: State) -> tuple[Array, Array]:
-    """Unit directions: the principal ones along the active constraints, and those that leave one."""
+    """Unit directions: principal ones along the active constraints, and those that leave one."""
     pressed = np.flatnonzero(well.pressure)
     active = follower.equality | (well.multipliers > 0)
-    normals = np.vstack([
-        linalg.dense(well.jacobian)[active],
-        -np.sign(well.pressure[pressed])[:, None] * np.eye(len(well.pressure))[pressed],
-    ])  # fmt: skip
+    normals = np.vstack(
+        [
+            linalg.dense(well.jacobian)[active],
+            -np.sign(well.pressure[pressed])[:, None] * np.eye(len(well.pressure))[pressed],
+        ]
+    )
     tangents = dense_linalg.null_space(normals) if len(normals) else np.eye(len(well.pressure))
     curvature = np.nan_to_num(
         tangents.T @ linalg.dense(well.hessian) @ tangents, posinf=0, neginf=0
@@ -102,12 +104,14 @@ def _room(
     response = well.point[own]
     apart = np.array([other.point[own] - response for other in others]).reshape(-1, len(own))
     rates = np.concatenate([direction, -direction, well.jacobian @ direction, apart @ direction])
-    rooms = np.concatenate([
-        problem.upper[own] - response,
-        response - problem.lower[own],
-        -well.rows,
-        (apart**2).sum(axis=1) / 2,
-    ])  # fmt: skip
+    rooms = np.concatenate(
+        [
+            problem.upper[own] - response,
+            response - problem.lower[own],
+            -well.rows,
+            (apart**2).sum(axis=1) / 2,
+        ]
+    )
     blocks = rates > 1e-10
     widest = 1e3 * (1 + abs(response).max())
     return float(np.min(rooms[blocks].clip(0) / rates[blocks], initial=widest))

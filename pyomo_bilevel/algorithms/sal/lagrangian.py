@@ -152,14 +152,16 @@ def well_parameters(problem: Problem, follower: Level, point: Array, shares: lis
     """The numbers for one follower's slots."""
     own, others = follower.variables, problem.others(follower)
     slots = [
-        np.concatenate([
-            well.point[own],
-            well.multipliers,
-            drift,
-            [offset - drift @ point[others] - well.multipliers @ well.rows],
-        ])
+        np.concatenate(
+            [
+                well.point[own],
+                well.multipliers,
+                drift,
+                [offset - drift @ point[others] - well.multipliers @ well.rows],
+            ]
+        )
         for well, offset, drift in shares
-    ]  # fmt: skip
+    ]
     filler = (
         slots[0]
         if slots

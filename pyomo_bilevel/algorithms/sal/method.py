@@ -94,7 +94,7 @@ class _Subproblem:
         return program, point
 
     def _starts(self, program: Program, point: Array, everywhere: bool) -> list[Array]:
-        """No descent leads from one well to another, so the wells that promise more are starts too."""
+        """No descent leads from well to well, so the wells that promise more are starts too."""
         problem, starts = self._run.problem, [point]
         here = self.lagrangian.value_and_gradient(program, point)[0]
         counts = [len(problem.constraints(follower)[1]) for follower in problem.followers]

@@ -48,10 +48,12 @@ class WellFinder:
     def wells(self, point: Array) -> list[State]:
         """The local minima at the leader's values in `point`, best first."""
         problem, follower = self._problem, self._follower
-        values = np.vstack([
-            batch_values(problem, follower, point, self._samples[k : k + BATCH])
-            for k in range(0, len(self._samples), BATCH)
-        ])  # fmt: skip
+        values = np.vstack(
+            [
+                batch_values(problem, follower, point, self._samples[k : k + BATCH])
+                for k in range(0, len(self._samples), BATCH)
+            ]
+        )
         merits = np.nan_to_num(values[:, 0], nan=np.inf) + 100 * violations(
             values[:, 1:], follower.equality
         ).sum(axis=1)

@@ -157,7 +157,8 @@ def _require(problem: Problem, who: str) -> None:
     require_plain(problem, who)
     if len(problem.leader.variables):
         raise UnsupportedModelError(
-            f"{who} takes no variables of the leader, but '{problem.names[problem.leader.variables[0]]}' "
+            f"{who} takes no variables of the leader, but "
+            f"'{problem.names[problem.leader.variables[0]]}' "
             "is one. Fix it, or use the solver bilevel."
         )
     for level in problem.levels:

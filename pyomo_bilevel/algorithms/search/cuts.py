@@ -79,7 +79,7 @@ def _rule(problem: Problem, follower: Level, point: Array, state: State) -> SX:
 def _inside(
     problem: Problem, follower: Level, point: Array, state: State, free: Array, inward: Array
 ) -> Array:
-    """A response strictly inside the curved rows, and so feasible nearby, that keeps most of the gain."""
+    """A response strictly inside the curved rows, so feasible nearby, with most of the gain."""
     ceiling = state.value + 0.3 * (problem.evaluate(follower, point)[0][0] - state.value)
     for length in 0.5 ** np.arange(2, 30):
         trial = state.point.copy()
@@ -92,7 +92,7 @@ def _inside(
 
 
 def _possible(problem: Problem, escapes: SX, weights: Array) -> tuple[SX, Array, Array, Array]:
-    """The escapes that can be positive in the variables' box, with their steps, margins and depths."""
+    """The escapes that can be positive in the box, with their steps, margins and depths."""
     count = escapes.numel()
     steps, margins = np.zeros((2, count))
     if not count:
@@ -125,7 +125,7 @@ def _possible(problem: Problem, escapes: SX, weights: Array) -> tuple[SX, Array,
 
 
 def _lattice(coefficients: Array) -> float:
-    """The spacing of the values that these coefficients give on integers; zero if it is too fine."""
+    """The spacing of the values that these coefficients give on integers; zero if too fine."""
     for multiplier in (1, 2, 3, 4, 5, 6, 10, 12, 60, 100, 1000):
         scaled = coefficients * multiplier / abs(coefficients).min(initial=1.0)
         if len(scaled) and (abs(scaled - scaled.round()) < 1e-9).all() and abs(scaled).max() < 1e5:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..._libraries import Array, np
+from ..._libraries import SX, Array, np
 from ...engines.scip import Effort
 from ...engines.solution import Solution
 from ...problem import structure
@@ -33,7 +33,7 @@ def _conditions(problem: Problem, follower: Level) -> str | None:
     return None if (is_curved & follower.equality).any() else "fritz john"
 
 
-def _first_master(problem: Problem, kinds: tuple[str | None, ...]) -> tuple[Program, object]:
+def _first_master(problem: Problem, kinds: tuple[str | None, ...]) -> tuple[Program, SX]:
     program = high_point(problem)
     for follower, kind in zip(problem.followers, kinds):
         if kind:

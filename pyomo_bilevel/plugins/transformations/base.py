@@ -54,7 +54,8 @@ class BilevelTransformation(Transformation):
             reading = read(model)
             if reading.components.reformulations:
                 raise ModelError(
-                    f"The model was transformed before ('{reading.components.reformulations[0].name}'). "
+                    "The model was transformed before "
+                    f"('{reading.components.reformulations[0].name}'). "
                     f"Apply {self._name} to the bilevel model; create_using leaves that as it was."
                 )
             program = self._program(reading, options)
@@ -85,7 +86,10 @@ def first_doubt(problem: Problem) -> str | None:
     """Why first-order or dual conditions may not describe the followers' optimal responses."""
     for follower in problem.followers:
         if not follower.pareto and (name := structure.first_nonconvex(problem, follower)):
-            return f"'{name}' is not known to be convex, so the follower's stationary points need not be optimal."
+            return (
+                f"'{name}' is not known to be convex, so the follower's stationary points "
+                "need not be optimal."
+            )
     return first_missing_multiplier(problem)
 
 

@@ -103,7 +103,8 @@ class WithComplementarity(BilevelTransformation):
             self._warn("It is exact only if the given big_m is valid, which cannot be checked.")
         if len(problem.values):
             self._warn(
-                "The derived bounds hold for the current Param values; transform again after a change."
+                "The derived bounds hold for the current Param values; transform again "
+                "after a change."
             )
         return found
 
@@ -191,7 +192,8 @@ class DualityGap(BilevelTransformation):
         for follower in problem.followers:
             for k in np.flatnonzero(~structure.analysis(problem, follower).affine)[:1]:
                 raise UnsupportedModelError(
-                    f"{self._name} needs a linear follower, and '{follower.function_name(int(k))}' is "
+                    f"{self._name} needs a linear follower, and "
+                    f"'{follower.function_name(int(k))}' is "
                     "not linear. Use bilevel.value_function with method='dual', or bilevel.kkt."
                 )
         if options.penalty is not None:

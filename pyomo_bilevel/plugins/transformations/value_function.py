@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 from pyomo.core import ConstraintList, TransformationFactory
 
@@ -37,7 +37,9 @@ Sample = dict[str, float]
 def _sample(point: Any) -> Sample:
     """Values by name, from a mapping or pairs whose keys are variables or their names."""
     pairs = point.items() if isinstance(point, Mapping) else point
-    return {getattr(variable, "name", variable): finite_number(value) for variable, value in pairs}
+    return {
+        str(getattr(variable, "name", variable)): finite_number(value) for variable, value in pairs
+    }
 
 
 def _samples(points: Iterable[Any]) -> list[Sample]:
@@ -135,7 +137,7 @@ _OPTIONS = (
 @TransformationFactory.register("bilevel.value_function", doc="Require f(x, y) <= V(x) + epsilon.")
 class ValueFunction(BilevelTransformation):
     _name = "bilevel.value_function"
-    _options = _OPTIONS
+    _options: ClassVar[tuple[Option, ...]] = _OPTIONS
     _block_type = ValueFunctionBlock
 
     def _program(self, reading: Reading, options: SimpleNamespace) -> Program:
@@ -191,7 +193,8 @@ class ValueFunction(BilevelTransformation):
             self._warn(f"{text}, so a sample may cut off choices for which it is infeasible.")
         for k in np.flatnonzero(depends_mask(follower.rows, problem.parameters))[:1]:
             self._warn(
-                f"The points were tested against '{follower.labels[k].name}' at the current Param values only."
+                f"The points were tested against '{follower.labels[k].name}' at the "
+                "current Param values only."
             )
 
     def _finish(self, writer: BlockWriter, reading: Reading, options: SimpleNamespace) -> None:

@@ -1,0 +1,67 @@
+"""Whether a point satisfies the bounds and constraints of every level."""
+
+from __future__ import annotations
+
+import math
+
+from .._libraries import Array, np
+from ..problem import linalg
+from ..problem.bilevel import Problem, violations
+from ..problem.scaling import slopes
+from .stationarity import magnitudes
+
+# Each tolerance is RELATIVE times the function's slope near the point. For a steep function it
+# is cut to a limit in the user's units, but never below what rounding in the variables explains.
+RELATIVE = 1e-6
+VIOLATION_LIMIT = 5e-6
+ROUNDING = 5e-10
+
+
+def rejecting_constraint(local: Problem, point: Array) -> str | None:
+    """A constraint of the leader that a response clearly breaks."""
+    excess = violations(local.evaluate(local.leader, point)[1], local.leader.equality)
+    return local.leader.labels[excess.argmax()].name if (excess > 10 * RELATIVE).any() else None
+
+
+def violation(local: Problem, point: Array) -> tuple[float, str | None]:
+    """The largest violation in the user's units, and an objection if one is too large."""
+    size = 1 + abs(point)
+    outside = np.maximum(local.lower - point, point - local.upper)
+    fractional = np.where(local.integer, abs(point - point.round()), 0.0)
+    width = np.where(local.upper > local.lower, np.minimum(local.upper - local.lower, 1.0), 1.0)
+    tests = [
+        (
+            outside,
+            np.maximum(RELATIVE * width, 1e-12 * size),
+            local.names,
+            "'{}' is outside its bounds by {:.3g}",
+        ),
+        (fractional, np.full(len(point), RELATIVE), local.names, "'{}' is {:.3g} from an integer"),
+    ]
+    for level in local.levels:
+        objectives, rows = local.evaluate(level, point)
+        if not np.isfinite(objectives).all():
+            name = level.objective_names[int(np.isfinite(objectives).argmin())]
+            return math.inf, f"the objective '{name}' cannot be evaluated"
+        if len(rows):
+            weights = local.weights(level)[len(objectives) :]
+            steepest = linalg.row_norms(
+                linalg.scale_rows(
+                    size, magnitudes(slopes(local, level, point)[len(objectives) :]).T
+                ).T
+            )
+            limits = np.minimum(
+                RELATIVE, np.maximum(VIOLATION_LIMIT * weights, ROUNDING * steepest)
+            )
+            whose = "leader" if level is local.leader else "follower"
+            text = f"the {whose}'s constraint '{{}}' is violated by {{:.3g}}"
+            names = tuple(label.name for label in level.labels)
+            tests.append(
+                (violations(rows, level.equality) / weights, limits / weights, names, text)
+            )
+    amounts, limits, names, text = max(tests, key=lambda test: (test[0] / test[1]).max())
+    worst = int((amounts / limits).argmax())
+    objection = (
+        text.format(names[worst], amounts[worst]) if amounts[worst] > limits[worst] else None
+    )
+    return max(0.0, *(float(test[0].max()) for test in tests)), objection
