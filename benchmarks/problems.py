@@ -2,8 +2,8 @@
 
 A file holds a JSON list of objects. `x` and `y` list the bounds of x1, x2, ... and y1, y2, ...;
 `F` and `G` are the leader's objective and constraints, and `f` and `g` the follower's, in Python
-syntax. Optional: `name`, `start` ({"x": [...], "y": [...]}), `integer` (names), `F_sense` and
-`f_sense` ("max"), and the best known value `F_best`.
+syntax. Optional: `name`, `group`, `start` ({"x": [...], "y": [...]}), `integer` (names), `F_sense` and
+`f_sense` ("max"), the best known value `F_best`, and a published one `F_published`.
 """
 
 import ast
@@ -22,7 +22,7 @@ _ARITHMETIC = (
 )
 
 
-def load(path):
+def load(path, group=""):
     try:
         problems = json.loads(Path(path).read_bytes())
     except (OSError, ValueError) as error:
@@ -32,7 +32,11 @@ def load(path):
             key for key in "xyFf" if not isinstance(problem, dict) or key not in problem
         ]:
             raise SystemExit(f"Problem {k + 1} of {path} lacks {', '.join(missing)}.")
-    return [{"name": str(k + 1), "G": [], "g": [], **problem} for k, problem in enumerate(problems)]
+    return [
+        {"name": str(k + 1), "G": [], "g": [], **problem}
+        for k, problem in enumerate(problems)
+        if problem.get("group", "").startswith(group)
+    ]
 
 
 def _expression(text, variables):

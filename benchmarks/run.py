@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import comparison
+import paper_rates
 import problems
 import scaling
 
@@ -13,7 +14,8 @@ def main():
     parser.add_argument(
         "files", nargs="*", help="problem files; without any, problems are generated"
     )
-    parser.add_argument("--only", nargs="+", choices=["compare", *scaling.MEASURES])
+    parser.add_argument("--only", nargs="+", choices=["compare", "paper_rates", *scaling.MEASURES])
+    parser.add_argument("--group", default="", help="keep problems whose group starts so")
     parser.add_argument("--solvers", nargs="+", default=["bilevel", "kkt_ipopt", "kkt_scip"])
     parser.add_argument("--pao-python", help="the interpreter of an environment in which PAO runs")
     parser.add_argument("--time-limit", type=float, default=20)
@@ -21,13 +23,16 @@ def main():
     arguments = parser.parse_args()
     chosen = arguments.only or (["compare"] if arguments.files else [*scaling.MEASURES, "compare"])
     for name in chosen:
-        if name != "compare":
+        if name in scaling.MEASURES:
             scaling.MEASURES[name]()
             continue
         sizes = [(40, 10, 3), (50, 10, 7), (20, 20, 20)]
-        lists = {Path(path).stem: problems.load(path) for path in arguments.files} or {
-            "generated": [problems.linear(*size, seed) for size in sizes for seed in range(5)]
-        }
+        lists = {
+            Path(path).stem: problems.load(path, arguments.group) for path in arguments.files
+        } or {"generated": [problems.linear(*size, seed) for size in sizes for seed in range(5)]}
+        if name == "paper_rates":
+            paper_rates.report([problem for listed in lists.values() for problem in listed])
+            continue
         contenders = arguments.solvers + ["pao_fa"] * bool(arguments.pao_python)
         times = {
             title: comparison.compare(

@@ -38,7 +38,7 @@ def _chain(size):
 
 def transformation():
     transform = pyo.TransformationFactory("bilevel.kkt").apply_to
-    transform(_chain(10))
+    transform(_chain(100))
     for size in (1000, 10_000):
         print(f"bilevel.kkt, {size} variables a level: {_timed(transform, _chain(size))[0]:.2f} s")
 

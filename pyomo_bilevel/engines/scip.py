@@ -28,7 +28,6 @@ _STATUSES: dict[str, Status] = {
     "unbounded": "unbounded",
     "inforunbd": "unbounded",
 }
-_local = threading.local()
 
 
 class Effort(NamedTuple):
@@ -65,7 +64,6 @@ def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
     except Untranslatable:
         raise
     except Exception:  # SCIP reports numerical trouble with a plain Exception
-        _local.model = None
         clock.check()
         return Solution("failed")
     if model.getStatus() == "userinterrupt":
@@ -74,13 +72,7 @@ def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
 
 
 def _empty_model() -> Any:
-    """This thread's SCIP instance, which takes longer to create than most solves take."""
-    model = getattr(_local, "model", None)
-    if model is not None:
-        model.freeProb()
-        model.createProbBasic("program")
-        return model
-    model = _local.model = scip.Model()
+    model = scip.Model()  # never reused: PySCIPOpt keeps a freed problem's variables by address
     model.hideOutput()
     model.setHeuristics(scip.SCIP_PARAMSETTING.FAST)
     model.setParams(
