@@ -2,7 +2,9 @@
 
 A file holds a JSON list of objects. `x` and `y` list the bounds of x1, x2, ... and y1, y2, ...;
 `F` and `G` are the leader's objective and constraints, and `f` and `g` the follower's, in Python
-syntax. Optional: `name`, `group`, `start` ({"x": [...], "y": [...]}), `integer` (names), `F_sense` and
+syntax.
+
+Optional: `name`, `group`, `start` ({"x": [...], "y": [...]}), `integer` (names), `F_sense` and
 `f_sense` ("max"), the best known value `F_best`, and a published one `F_published`.
 """
 

@@ -124,7 +124,8 @@ def plot_response(
     if results is not None:
         names = problem.names[x], problem.names[y]
         path = [[r["point"][name] for name in names] for r in results.solver.history if r["point"]]
-        ax.plot(*np.reshape(path, (-1, 2)).T, "o-", color=_ORANGE, ms=4, lw=1, label="iterates")
+        if path:
+            ax.plot(*np.transpose(path), "o-", color=_ORANGE, ms=4, lw=1, label="iterates")
         if results.solver.verified:
             found = [results.solution(0).variable[name]["Value"] for name in names]
             ax.plot(*found, "*", color=_RED, ms=15, label="solution")

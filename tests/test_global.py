@@ -164,6 +164,19 @@ def test_unbounded_is_said_only_with_a_proof():
     assert results.problem.lower_bound == -math.inf
 
 
+def test_a_cut_never_turns_a_domain_into_a_constraint():
+    """The follower takes y = x + 1. Its response to x = 0 is undefined at the optimum x = 3."""
+    m = build(
+        [(0, 3)],
+        [(0, 5)],
+        lambda x, y: 3 * y - x**2 - 1.5 * x,
+        lambda x, y: y - 2 * pyo.sqrt(y - x),
+        start=(0, 1),
+    )
+    results = solve(m, "bilevel_global", max_iter=10)
+    assert results.problem.lower_bound <= 3 * 4 - 3**2 - 1.5 * 3
+
+
 def test_a_function_without_bounds_gets_no_proof():
     m = build(
         [(0, 3)], [(0, 3)], lambda x, y: (y - 2) ** 2 + pyo.floor(x) / 9, lambda x, y: (y - x) ** 2

@@ -34,6 +34,17 @@ def enclose(operation: str, a: Interval | float, b: Interval | float | None = No
     return (low, high) if low <= high else EVERYTHING
 
 
+def may_be_undefined(
+    operation: str, a: Interval | float, b: Interval | float | None = None
+) -> bool:
+    """Whether the operation may be undefined on more than isolated points."""
+    low, high = span(a)
+    if operation == "pow" and b is not None:
+        return low < 0 and (span(b)[0] != span(b)[1] or span(b)[0] % 1 != 0)
+    domain = _MONOTONE[operation][0] if operation in _MONOTONE else EVERYTHING
+    return low < domain[0] or high > domain[1]
+
+
 def span(value: Interval | float) -> Interval:
     return value if isinstance(value, tuple) else (value, value)
 

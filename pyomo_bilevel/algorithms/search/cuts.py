@@ -14,7 +14,7 @@ from ...problem import linalg, structure
 from ...problem.bilevel import Level, Problem
 from ...problem.convexity import affine_mask
 from ...problem.evaluation import Compiled
-from ...problem.intervals import enclose, span
+from ...problem.intervals import Interval, enclose, may_be_undefined, span
 from ...problem.program import Program
 from ...problem.scaling import slopes
 from ...problem.symbols import column, constants, pick, product
@@ -36,20 +36,34 @@ class Cut(NamedTuple):
     depths: Array  # how far below zero each escape can be
 
 
-def cut_for(problem: Problem, follower: Level, point: Array, better: Array) -> Cut:
-    own = problem.own(follower)
-    response, escapes, weights = constants(better[follower.variables]), ca.SX(0, 1), np.zeros(0)
+def cut_for(problem: Problem, follower: Level, point: Array, better: Array) -> Cut | None:
+    """None if the response may leave a function's domain as the leader moves. SCIP would take
+    that domain for a constraint, and the cut would remove valid choices."""
+    own, rules = problem.own(follower), [constants(better[follower.variables])]
+    rows, weights = ca.SX(0, 1), np.zeros(0)
     if structure.moving_rows(problem, follower).any():
-        response = _rule(problem, follower, point, inspect(problem, follower, better))
+        rules.insert(0, _rule(problem, follower, point, inspect(problem, follower, better)))
         rows, equality, _ = problem.constraints(follower)
-        rows = ca.substitute(rows, own, response)
-        escapes = column([rows, -pick(rows, equality)])
-        weights = np.append(
-            problem.weights(follower)[1:], np.ones(len(equality) - len(follower.equality))
-        )
-        weights = np.concatenate([weights, weights[equality]])
-    excess = follower.objectives - ca.substitute(follower.objectives, own, response)
-    return Cut(excess, *_possible(problem, escapes, weights))
+        weights = np.ones(len(equality))
+        weights[: len(follower.equality)] = problem.weights(follower)[1:]
+        rows, weights = column([rows, -pick(rows, equality)]), np.append(weights, weights[equality])
+    for response in rules:
+        value, escapes = ca.substitute([follower.objectives, rows], [own], [response])
+        if _is_defined(problem, column([value, escapes])):
+            return Cut(follower.objectives - value, *_possible(problem, escapes, weights))
+    return None
+
+
+def _is_defined(problem: Problem, expressions: SX) -> bool:
+    doubts = []
+
+    def apply(operation: str, *arguments: Interval | float) -> Interval:
+        doubts.append(may_be_undefined(operation, *arguments))
+        return enclose(operation, *arguments)
+
+    box = list(zip(problem.lower.tolist(), problem.upper.tolist()))
+    Tape(problem.inputs, expressions).run([box, problem.values.tolist()], apply)
+    return not any(doubts)
 
 
 def _rule(problem: Problem, follower: Level, point: Array, state: State) -> SX:

@@ -134,11 +134,11 @@ class Master:
             if follower.pareto:
                 continue
             best = run.checker.best_response(follower, verdict.point).best
-            if best is not None and not np.allclose(
-                best.point, verdict.point, rtol=1e-7, atol=1e-7
-            ):
-                self._cuts.append(cut_for(problem, follower, verdict.point, best.point))
-                self._program = with_cut(self._program, self._cuts[-1], self._strictness)
+            if best is None or np.allclose(best.point, verdict.point, rtol=1e-7, atol=1e-7):
+                continue
+            if cut := cut_for(problem, follower, verdict.point, best.point):
+                self._cuts.append(cut)
+                self._program = with_cut(self._program, cut, self._strictness)
         return len(self._cuts) > count
 
     def _conclude(self) -> None:

@@ -1,0 +1,69 @@
+"""The manual's code runs, its tables are current, and the examples give the right answers."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+from scipy.optimize import minimize_scalar
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GENERATOR = runpy.run_path(str(ROOT / "docs" / "generate.py"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page):
+    text, names = page.read_text(encoding="utf-8"), {}
+    assert GENERATOR["with_tables"](text) == text, "run python docs/generate.py"
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for block in GENERATOR["code_blocks"](page):
+        exec(block, names)
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_the_papers_examples():
+    names = example("papers")
+    for name, _, _, correct, _ in names["EXAMPLES"]:
+        assert names["computed"][name] == approx(correct, abs=1e-5), name
+
+
+@pytest.mark.parametrize(
+    ("name", "objective", "optimum"),
+    [
+        ("mirrlees", "cost", 1.0018059),
+        ("toll_setting", "revenue", 10 * 8 + 4 * 3),  # each group is charged up to its next route
+        ("bidding", "profit", (45 - 10) * 50),  # just little enough that gas sets the price
+        ("stackelberg", "profit", 80**2 / 16),
+        ("interdiction", "delivered", 4),  # only the pipe through c is left
+    ],
+)
+def test_an_example(name, objective, optimum):
+    assert pyo.value(example(name)["m"].component(objective)) == approx(optimum, rel=1e-6)
+
+
+def test_the_regularization_weight_against_the_ridge_formula():
+    names = example("regularization")
+    features, targets = names["features"], names["targets"]
+
+    def loss(log_weight):
+        normal = features[:20].T @ features[:20] + np.exp(log_weight) * np.eye(12)
+        slope = np.linalg.solve(normal, features[:20].T @ targets[:20])
+        return ((features[20:] @ slope - targets[20:]) ** 2).sum()
+
+    assert names["m"].log_weight.value == approx(minimize_scalar(loss, bounds=(-6, 6)).x, abs=1e-3)
+
+
+def test_the_comparison():
+    found = example("compare_solvers")["found"]
+    assert {round(value, 4) for value in found.values()} <= {5, 9}
+    assert (len(found), found["bilevel"]) == (6, approx(5))
