@@ -75,6 +75,7 @@ class Analysis:
         self._own = pick(variables, chosen)
         self.affine = affine_mask(expressions, self._own, has_jumps)
         self._hessians: dict[int, _Hessian] = {}
+        self._last: tuple[bytes, dict[int, Shape]] = b"", {}
 
     @cached_property
     def _tape(self) -> tuple[Tape, SX, list[bool]]:
@@ -86,6 +87,12 @@ class Analysis:
         """The shape of each expression that is not affine, by its position."""
         if self.affine.all():
             return {}
+        key = np.concatenate([lower, upper, values]).tobytes()
+        if key != self._last[0]:
+            self._last = key, self._shapes(lower, upper, values)
+        return self._last[1]
+
+    def _shapes(self, lower: Array, upper: Array, values: Array) -> dict[int, Shape]:
         chosen = np.zeros(len(lower), dtype=bool)
         chosen[self._chosen] = True
         box = [
