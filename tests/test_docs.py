@@ -21,7 +21,7 @@ GENERATOR = runpy.run_path(str(ROOT / "docs" / "generate.py"))
 def test_a_page(page):
     text, names = page.read_text(encoding="utf-8"), {}
     assert GENERATOR["with_tables"](text) == text, "run python docs/generate.py"
-    for target in re.findall(r"\]\(([^)#]+)", text):
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for block in GENERATOR["code_blocks"](page):
         exec(block, names)

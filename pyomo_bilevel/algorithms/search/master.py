@@ -6,6 +6,7 @@ import math
 
 from ..._libraries import SX, Array, np
 from ...engines.scip import Effort
+from ...engines.scip_expressions import Untranslatable
 from ...engines.solution import Solution
 from ...problem import structure
 from ...problem.bilevel import Level, Problem
@@ -67,7 +68,12 @@ class Master:
             if self.rounds >= rounds or remaining <= 0:
                 return
             self.rounds += 1
-            found = self._solve(remaining, min(self._nodes, most_nodes))
+            try:
+                found = self._solve(remaining, min(self._nodes, most_nodes))
+            except Untranslatable:
+                if not self._cuts:
+                    raise
+                found = Solution("failed")  # the fault is a cut's, from a runaway response
             if found.status == "infeasible":
                 run.found.proof = "infeasible" if run.found.incumbent is None else None
                 self.is_finished = True
