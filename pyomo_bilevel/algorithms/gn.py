@@ -121,9 +121,7 @@ def descend(run: Run, start: Array) -> None:
     system = problem.memo("optimality system", lambda: _System(problem))
     penalties: tuple[float, ...] = PENALTIES
     if given is not None:  # it multiplies the follower's objective, in the user's units
-        penalties = (
-            given * problem.weights(problem.leader)[0] / problem.weights(problem.followers[0])[0],
-        )
+        penalties = (given * problem.penalty_unit(),)
     elif not any(len(problem.constraints(follower)[1]) for follower in problem.followers):
         penalties = (1.0,)  # without the follower's constraints, the system does not hold it
     ends: list[tuple[Array, Ending, float]] = []

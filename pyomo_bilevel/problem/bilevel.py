@@ -137,6 +137,10 @@ class Problem:
             return np.ones(len(level.function_equality))
         return self.values[level.weights]
 
+    def penalty_unit(self) -> float:
+        """The scaled value of a user's penalty of one on the first follower's objective."""
+        return float(self.weights(self.leader)[0] / self.weights(self.followers[0])[0])
+
     def reported(self, objective: float) -> float:
         """A value of the leader's objective in the user's units and sense."""
         return float(self.leader.senses[0] * objective / self.weights(self.leader)[0])

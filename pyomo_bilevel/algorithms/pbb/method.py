@@ -28,7 +28,7 @@ def _first_penalty(run: Run, polyhedra: Polyhedra) -> Progress:
     """The user's penalty, else that of Proposition 4.1 if it applies, else one to start from."""
     problem, form, given = run.problem, polyhedra.form, run.options.penalty
     if given is not None:
-        return Progress(given * _penalty_unit(problem), is_fixed=True)
+        return Progress(given * problem.penalty_unit(), is_fixed=True)
     follower_cost = linalg.dense(form.objectives)[:, form.chosen].sum(axis=0)
     leader_cost, leader_rows = (
         form.cost[form.chosen],
@@ -44,10 +44,6 @@ def _first_penalty(run: Run, polyhedra: Polyhedra) -> Progress:
         run.note("Proposition 4.1 supplied an exact penalty, so Algorithm 2 ran.")
         return Progress(1.001 * max(0.0, -ratio) + 1e-3, is_fixed=False)
     return Progress(0.5, is_fixed=False)
-
-
-def _penalty_unit(problem: Problem) -> float:
-    return float(problem.weights(problem.leader)[0] / problem.weights(problem.followers[0])[0])
 
 
 class _Search:
@@ -118,7 +114,7 @@ class _Search:
                 return -math.inf
             if is_going:
                 run.record_bounds(
-                    penalty=self.progress.penalty / _penalty_unit(run.problem), **cones.summary()
+                    penalty=self.progress.penalty / run.problem.penalty_unit(), **cones.summary()
                 )
             if run.found.is_cut_short or (not is_going and self.progress.is_fixed):
                 break
