@@ -7,8 +7,8 @@ from pathlib import Path
 import pyomo.environ as pyo
 
 from pyomo_bilevel import LowerLevel
-from pyomo_bilevel.plugins.options import COMMON
 from pyomo_bilevel.plugins.solvers import METHODS
+from pyomo_bilevel.running.options import COMMON
 
 DOCS = Path(__file__).parent
 

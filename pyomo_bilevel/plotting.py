@@ -11,9 +11,9 @@ from typing import Any
 
 from ._errors import BilevelError, UnsupportedModelError
 from ._libraries import Array, np
-from .algorithms.sal.entropy import smoothed_value
-from .algorithms.sal.wells import WellFinder
 from .engines.clock import Clock
+from .methods.sal.entropy import smoothed_value
+from .methods.sal.wells import WellFinder
 from .modeling.reader import Reading, read
 from .plugins.checking import responses
 from .problem.bilevel import violations

@@ -33,10 +33,10 @@ from models import (
 from pytest import approx
 
 from pyomo_bilevel import verify
-from pyomo_bilevel.algorithms.run import Run
 from pyomo_bilevel.engines import glpk, ipopt, scip, slsqp
 from pyomo_bilevel.engines.solution import Solution
 from pyomo_bilevel.modeling.reader import read
+from pyomo_bilevel.running.run import Run
 
 
 @pytest.mark.parametrize("name", SOLVERS)

@@ -6,9 +6,9 @@ import pytest
 from models import build, variables
 
 from pyomo_bilevel import ModelError
+from pyomo_bilevel.analysis import structure
+from pyomo_bilevel.analysis.intervals import enclose, span
 from pyomo_bilevel.modeling.reader import read
-from pyomo_bilevel.problem import structure
-from pyomo_bilevel.problem.intervals import enclose, span
 from pyomo_bilevel.problem.tape import Tape
 
 UNARY = [

@@ -10,11 +10,14 @@ import pyomo_bilevel
 
 LAYERS = [
     "problem",
+    "analysis",
     "modeling",
     "reformulations",
     "engines",
     "verification",
-    "algorithms",
+    "running",
+    "methods",
+    "routes",
     "plugins",
 ]
 

@@ -9,12 +9,12 @@ from models import FREE, LOCAL, PLUS, build, chain, kinked, mirrlees, solve, sta
 from pytest import approx
 from scipy import integrate, special
 
-from pyomo_bilevel.algorithms.ebsa.follower import BarrierFollower
-from pyomo_bilevel.algorithms.gn import _System
-from pyomo_bilevel.algorithms.sal.entropy import shares, smoothed_value
-from pyomo_bilevel.algorithms.sal.lagrangian import AugmentedLagrangian, well_parameters
-from pyomo_bilevel.algorithms.sal.wells import WellFinder
 from pyomo_bilevel.engines.clock import Clock
+from pyomo_bilevel.methods.ebsa.follower import BarrierFollower
+from pyomo_bilevel.methods.gn import _System
+from pyomo_bilevel.methods.sal.entropy import shares, smoothed_value
+from pyomo_bilevel.methods.sal.lagrangian import AugmentedLagrangian, well_parameters
+from pyomo_bilevel.methods.sal.wells import WellFinder
 from pyomo_bilevel.modeling.reader import read
 from pyomo_bilevel.problem.linalg import dense, is_dense
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._libraries import Array, np, scip, sparse
-from ..problem.convexity import affine_mask
+from ..analysis.convexity import affine_mask
 from ..problem.evaluation import Compiled, compiled_jacobian
 from ..problem.program import Program
 from ..problem.symbols import column, pick

@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._libraries import scip
-from ..problem.intervals import EVERYTHING, Interval, enclose
+from ..analysis.intervals import EVERYTHING, Interval, enclose
 
 DEEPEST = 40  # PySCIPOpt recurses over expressions, so a deeper one gets a variable
 LARGEST = 2000  # and so does one whose tree, with shared parts repeated, is larger

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from .._errors import ModelError, UnsupportedModelError
 from .._libraries import ca, np
+from ..analysis.convexity import affine_mask, depends_mask
 from ..problem.bilevel import DualLink, Label, Level, Problem
-from ..problem.convexity import affine_mask, depends_mask
 from ..problem.symbols import column, constants, pick
 from .expressions import ExpressionReader
 from .graph import Builder, Form

@@ -9,10 +9,10 @@ from pyomo.common.collections import ComponentMap
 
 from .._errors import BilevelError, ModelError
 from .._libraries import Array, np
+from ..analysis import structure
 from ..engines.clock import Clock
 from ..engines.toolbox import Engines
 from ..modeling.reader import Reading, read
-from ..problem import structure
 from ..problem.scaling import scaled
 from ..verification.check import Checker, Verdict
 from ..verification.repair import repair

@@ -15,14 +15,14 @@ from pyomo.opt import OptSolver, SolverStatus
 from .._errors import ModelError
 from .._libraries import np
 from .._version import __version__
-from ..algorithms.method import Method, Option
-from ..algorithms.run import Run
 from ..engines.clock import Clock, OutOfTime
 from ..engines.toolbox import Engines
 from ..modeling.reader import Reading, read
 from ..problem.scaling import scaled
+from ..running.method import Method, Option
+from ..running.options import COMMON, validated
+from ..running.run import Run
 from .log import Table
-from .options import COMMON, validated
 from .results import build_results
 
 GRACE = 0.5  # seconds after a stop in which the last iterate may still be verified

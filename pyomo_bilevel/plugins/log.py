@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from typing import Any
 
-from ..algorithms.run import Record
+from ..running.run import Record
 
 WIDTH = 12
 

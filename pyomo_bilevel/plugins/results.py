@@ -11,9 +11,9 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo.opt.results.solution import Solution
 
 from .._libraries import Array, np
-from ..algorithms.run import Run
 from ..modeling.compiler import dual_sign
 from ..modeling.reader import Reading
+from ..running.run import Run
 from ..verification.stationarity import inspect
 
 _STOPS = {

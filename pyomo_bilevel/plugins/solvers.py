@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from pyomo.opt import SolverFactory
 
-from ..algorithms import auto, gn, kkt
-from ..algorithms.ebsa import method as ebsa
-from ..algorithms.pbb import method as pbb
-from ..algorithms.sal import method as sal
-from ..algorithms.sbp import method as sbp
-from ..algorithms.search import method as search
+from ..methods import gn, kkt
+from ..methods.ebsa import method as ebsa
+from ..methods.pbb import method as pbb
+from ..methods.sal import method as sal
+from ..methods.sbp import method as sbp
+from ..routes.table import BILEVEL, BILEVEL_GLOBAL
 from .driver import BilevelSolver
 
-METHODS = tuple(module.METHOD for module in (auto, sal, ebsa, gn, kkt, sbp, pbb, search))
+METHODS = (BILEVEL, *(module.METHOD for module in (sal, ebsa, gn, kkt, sbp, pbb)), BILEVEL_GLOBAL)
 
 for _method in METHODS:
     # Also kept in this module under that name, which is where pickle looks for it.

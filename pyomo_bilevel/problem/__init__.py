@@ -1,1 +1,1 @@
-"""Problems and programs as frozen data over CasADi expressions, and what can be said of them."""
+"""Problems and programs as frozen data, and their evaluation."""

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from .._libraries import SX, ca, np
+from ..analysis.structure import is_linear_program
 from ..problem.bilevel import Level, Problem
 from ..problem.program import Program
-from ..problem.structure import is_linear_program
 from ..problem.symbols import column, gradient
 from .high_point import high_point
 from .kkt import lagrangian

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._libraries import SX, Array, ca, np
+from ..analysis.convexity import affine_mask, depends_mask
 from ..problem.bilevel import Label, Level, Problem
-from ..problem.convexity import affine_mask, depends_mask
 from ..problem.program import Program
 from ..problem.symbols import column, gradient, inner, pick
 from .high_point import high_point

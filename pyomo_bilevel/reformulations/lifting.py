@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from .._libraries import SX, ca, np
-from ..problem.convexity import affine_mask, sum_ranges
-from ..problem.curvature import Shape, combine, shape_of
+from ..analysis.convexity import affine_mask, sum_ranges
+from ..analysis.curvature import Shape, combine, shape_of
 from ..problem.evaluation import Compiled
 from ..problem.program import Program
 from ..problem.skeleton import skeleton

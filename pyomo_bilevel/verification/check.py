@@ -6,8 +6,9 @@ import math
 from dataclasses import dataclass, field
 
 from .._libraries import Array, np
+from ..analysis import structure
 from ..engines.toolbox import Engines
-from ..problem import linalg, structure
+from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.scaling import rescaled, slopes
 from . import efficiency

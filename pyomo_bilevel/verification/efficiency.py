@@ -6,11 +6,11 @@ import math
 
 from .._errors import ModelError, UnsupportedModelError
 from .._libraries import SX, Array, np, sparse
+from ..analysis import structure
+from ..analysis.fractions import as_ratio
 from ..engines.toolbox import Engines
-from ..problem import structure
 from ..problem.bilevel import Level, Problem
 from ..problem.evaluation import Compiled
-from ..problem.fractions import as_ratio
 from ..problem.symbols import column, gradient
 from .response import linear_part
 

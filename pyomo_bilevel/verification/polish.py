@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .._libraries import Array, ca, np
-from ..problem import structure
+from ..analysis import structure
 from ..problem.bilevel import Level, Problem
 from ..problem.program import Program
 from ..problem.symbols import inner

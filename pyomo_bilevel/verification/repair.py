@@ -5,11 +5,12 @@ from __future__ import annotations
 from contextlib import suppress
 
 from .._libraries import Array, np
+from ..analysis import structure
+from ..analysis.convexity import affine_mask
 from ..engines.scip import Effort
 from ..engines.scip_expressions import Untranslatable
-from ..problem import linalg, structure
+from ..problem import linalg
 from ..problem.bilevel import Level, Problem
-from ..problem.convexity import affine_mask
 from ..problem.program import Program
 from ..problem.scaling import slopes
 from ..problem.symbols import column, pick

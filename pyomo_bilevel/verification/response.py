@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 from .._errors import UnsupportedModelError
 from .._libraries import Array, np
+from ..analysis import structure
 from ..engines import slsqp
 from ..engines.linear import LinearProgram
 from ..engines.scip import Effort
 from ..engines.scip_expressions import Untranslatable
 from ..engines.solution import Solution
 from ..engines.toolbox import Engines, restricted
-from ..problem import linalg, structure
+from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.program import Program
 from ..problem.sampling import scatter

@@ -10,10 +10,10 @@ import math
 from typing import NamedTuple
 
 from .._libraries import Array, Matrix, np, optimize
+from ..analysis.hessians import mixed_hessian
 from ..engines.clock import Clock
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
-from ..problem.hessians import mixed_hessian
 from ..problem.scaling import slopes
 
 NEAR = 1e-6  # a constraint this close to its limit may carry a multiplier

@@ -1,3 +1,6 @@
 """The TransformationFactory classes. Importing this package registers them."""
 
-from . import first_order, value_function  # noqa: F401
+from . import (
+    first_order,  # noqa: F401
+    value_function,  # noqa: F401
+)

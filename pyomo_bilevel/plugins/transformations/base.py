@@ -12,15 +12,15 @@ from pyomo.core import Objective, Transformation
 
 from ..._errors import ModelError
 from ..._libraries import np
-from ...algorithms.method import Option
+from ...analysis import structure
 from ...modeling.blocks import GUARD
 from ...modeling.reader import Reading, read
 from ...modeling.reformulation import Reformulation
 from ...modeling.writer import BlockWriter
-from ...problem import structure
 from ...problem.bilevel import Problem
 from ...problem.program import Program
-from ..options import validated
+from ...running.method import Option
+from ...running.options import validated
 
 logger = logging.getLogger("pyomo_bilevel")
 

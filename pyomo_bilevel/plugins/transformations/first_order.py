@@ -10,26 +10,26 @@ from pyomo.core import Expression, TransformationFactory
 
 from ..._errors import UnsupportedModelError
 from ..._libraries import Array, np
-from ...algorithms.linear.big_m import multiplier_bounds, slack_bounds
-from ...algorithms.method import Option, nonnegative, one_of, positive
-from ...engines.clock import Clock
-from ...engines.toolbox import Engines
-from ...modeling.reader import Reading
-from ...modeling.writer import BlockWriter
-from ...problem import structure
-from ...problem.bilevel import Problem
-from ...problem.program import Program
-from ...problem.requirements import (
+from ...analysis import structure
+from ...analysis.requirements import (
     require_continuous,
     require_independent,
     require_no_duals,
     require_plain,
 )
+from ...engines.clock import Clock
+from ...engines.toolbox import Engines
+from ...modeling.reader import Reading
+from ...modeling.writer import BlockWriter
+from ...problem.bilevel import Problem
+from ...problem.program import Program
 from ...reformulations import complementarity
 from ...reformulations.duality_gap import duality_gap
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import kkt
 from ...reformulations.optimality_system import as_equations, as_least_squares, optimality_system
+from ...running.big_m import multiplier_bounds, slack_bounds
+from ...running.method import Option, nonnegative, one_of, positive
 from ...verification.efficiency import ratios
 from .base import BilevelTransformation, first_doubt
 

@@ -10,24 +10,24 @@ from pyomo.core import ConstraintList, TransformationFactory
 
 from ..._errors import UnsupportedModelError
 from ..._libraries import Array, np
-from ...algorithms.method import Option, finite_number, nonnegative, one_of, positive, whole
-from ...modeling.reader import Reading, read
-from ...modeling.reformulation import Reformulation
-from ...modeling.writer import BlockWriter, expressions
-from ...problem import structure
-from ...problem.bilevel import Level, Problem, violations
-from ...problem.convexity import depends_mask
-from ...problem.program import Program
-from ...problem.requirements import (
+from ...analysis import structure
+from ...analysis.convexity import depends_mask
+from ...analysis.requirements import (
     require_continuous,
     require_independent,
     require_no_duals,
     require_one_objective,
 )
+from ...modeling.reader import Reading, read
+from ...modeling.reformulation import Reformulation
+from ...modeling.writer import BlockWriter, expressions
+from ...problem.bilevel import Level, Problem, violations
+from ...problem.program import Program
 from ...problem.symbols import constants
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import kkt
 from ...reformulations.value_function import excess_over, with_dual_value, with_entropy
+from ...running.method import Option, finite_number, nonnegative, one_of, positive, whole
 from .base import BilevelTransformation, first_missing_multiplier
 from .first_order import WithComplementarity, complementarity_options
 

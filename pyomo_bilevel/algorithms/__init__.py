@@ -1,1 +1,0 @@
-"""The methods. They know nothing of Pyomo models or of printing."""

@@ -1,1 +1,0 @@
-"""bilevel_global: a valid lower bound and a verified incumbent, until they meet."""

@@ -1,0 +1,187 @@
+"""Proofs, never samples, that expressions are affine, smooth or convex in chosen variables."""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+
+from .._libraries import SX, Array, Matrix, ca, np, sparse, sparse_linalg
+from ..problem.bilevel import Problem
+from ..problem.evaluation import Compiled, compiled_jacobian
+from ..problem.linalg import dense, finite
+from ..problem.skeleton import skeleton
+from ..problem.symbols import gradient, pick
+from ..problem.tape import JUMPS, Tape
+from .curvature import Shape, combine, shape_of
+from .intervals import enclose, span
+
+ROUNDING = 1e-11  # the most negative eigenvalue that counts as zero, for a unit diagonal
+INTERVAL_HESSIAN_SIZE = 60  # the most variables for which a varying Hessian is enclosed
+
+
+def affine_mask(expressions: SX, variables: SX, has_jumps: bool) -> Array:
+    """Which expressions are affine in the variables, whatever values other symbols take."""
+    if not expressions.numel() or not variables.numel():
+        return np.ones(expressions.numel(), dtype=bool)
+    mask = ~np.array(ca.which_depends(expressions, variables, 2, True), dtype=bool)
+    if has_jumps:  # their derivative is zero, which CasADi would take for affine
+        chosen = {symbol.element_hash() for symbol in ca.symvar(variables)}
+        others = [s for s in ca.symvar(expressions) if s.element_hash() not in chosen]
+        tape = Tape([variables, ca.vcat([ca.SX(0, 1), *others])], expressions)
+
+        def depth(operation: str, *arguments: float) -> int:  # 0 constant, 1 varies, 2 jumps
+            deepest = max(a if type(a) is int else 0 for a in arguments)
+            return 2 if deepest and operation in JUMPS else deepest
+
+        depths = tape.run([[1] * variables.numel(), [0] * len(others)], depth)
+        mask &= np.array([not (type(d) is int and d == 2) for d in depths])
+    return mask
+
+
+def depends_mask(expressions: SX, variables: SX) -> Array:
+    """Which expressions mention at least one of the variables."""
+    if not expressions.numel() or not variables.numel():
+        return np.zeros(expressions.numel(), dtype=bool)
+    return np.array(ca.which_depends(expressions, variables, 1, True), dtype=bool)
+
+
+def sum_ranges(
+    sums: SX, inputs: list[SX], lower: Array, upper: Array, values: Array
+) -> list[tuple[float, float]]:
+    """The range of each of some affine expressions over a box."""
+    if not sums.numel():
+        return []
+    if not (np.isfinite(lower).any() or np.isfinite(upper).any()):
+        return [(-np.inf, np.inf)] * sums.numel()
+    origin = np.zeros(len(lower))
+    matrix = sparse.coo_array(compiled_jacobian(inputs, sums, inputs[0])(origin, values))
+    matrix.eliminate_zeros()
+    ends = np.sort([matrix.data * lower[matrix.col], matrix.data * upper[matrix.col]], axis=0)
+    (offsets,) = Compiled(inputs, [sums])(origin, values)
+    return list(
+        zip(*((offsets + np.bincount(matrix.row, end, len(offsets))).tolist() for end in ends))
+    )
+
+
+class Analysis:
+    """Answers questions on expressions in the `chosen` ones of the variables, over any box."""
+
+    def __init__(self, expressions: SX, problem: Problem, chosen: Array) -> None:
+        self._expressions, self._inputs, self._chosen = expressions, problem.inputs, chosen
+        self._long_sums, variables, has_jumps = (
+            problem.long_sums,
+            problem.variables,
+            problem.has_jumps,
+        )
+        self._own = pick(variables, chosen)
+        self.affine = affine_mask(expressions, self._own, has_jumps)
+        self._hessians: dict[int, _Hessian] = {}
+        self._last: tuple[bytes, dict[int, Shape]] = b"", {}
+
+    @cached_property
+    def _tape(self) -> tuple[Tape, SX, list[bool]]:
+        """Also the long sums that are its third input, and whether each holds a chosen variable."""
+        outputs, symbols, sums = skeleton(pick(self._expressions, ~self.affine), self._long_sums)
+        return Tape([*self._inputs, symbols], outputs), sums, depends_mask(sums, self._own).tolist()
+
+    def shapes(self, lower: Array, upper: Array, values: Array) -> dict[int, Shape]:
+        """The shape of each expression that is not affine, by its position."""
+        if self.affine.all():
+            return {}
+        key = np.concatenate([lower, upper, values]).tobytes()
+        if key != self._last[0]:
+            self._last = key, self._shapes(lower, upper, values)
+        return self._last[1]
+
+    def _shapes(self, lower: Array, upper: Array, values: Array) -> dict[int, Shape]:
+        chosen = np.zeros(len(lower), dtype=bool)
+        chosen[self._chosen] = True
+        box = [
+            Shape((low, high), own) if own or low < high else low
+            for low, high, own in zip(lower.tolist(), upper.tolist(), chosen.tolist())
+        ]
+        tape, sums, vary = self._tape
+        sum_shapes = list(map(Shape, sum_ranges(sums, self._inputs, lower, upper, values), vary))
+        shapes = tape.run(
+            [box, values.tolist(), sum_shapes], lru_cache(4096)(combine)
+        )  # indexed terms repeat
+        return dict(zip(np.flatnonzero(~self.affine).tolist(), map(shape_of, shapes)))
+
+    def first_rough(self, lower: Array, upper: Array, values: Array) -> int | None:
+        """The first expression that may fail to be differentiable somewhere in the box."""
+        return next((k for k, s in self.shapes(lower, upper, values).items() if not s.smooth), None)
+
+    def first_nonconvex(
+        self, lower: Array, upper: Array, values: Array, equality: Array
+    ) -> int | None:
+        """The first expression not shown to be convex, or affine where `equality` is set."""
+        for k, shape in self.shapes(lower, upper, values).items():
+            if shape.affine if equality[k] else shape.convex:
+                continue
+            if equality[k] or not (shape.smooth and shape.connected):
+                return k
+            if k not in self._hessians:
+                self._hessians[k] = _Hessian(self._expressions[k], self._own, self._inputs)
+            if not self._hessians[k].is_semidefinite(lower, upper, values):
+                return k
+        return None
+
+
+class _Hessian:
+    """One expression's Hessian, enclosed over a box."""
+
+    def __init__(self, expression: SX, own: SX, inputs: list[SX]) -> None:
+        used = pick(own, np.array(ca.which_depends(expression, own, 2, False), dtype=bool))
+        self._slope, self._used, self._inputs = gradient(expression, used), used, inputs
+        self._is_quadratic = affine_mask(self._slope, used, False).all()
+
+    @cached_property
+    def _enclosure(self) -> tuple[Tape, tuple[list[int], list[int]]]:
+        hessian = ca.jacobian(self._slope, self._used)
+        return Tape(self._inputs, hessian.nz[:]), tuple(hessian.sparsity().get_triplet())
+
+    def is_semidefinite(self, lower: Array, upper: Array, values: Array) -> bool:
+        size = self._used.numel()
+        if size > INTERVAL_HESSIAN_SIZE:
+            moving = pick(self._inputs[0], lower < upper)
+            if not (self._is_quadratic and _is_constant(self._slope, self._used, moving)):
+                return False
+            hessian = compiled_jacobian(self._inputs, self._slope, self._used)
+            return is_semidefinite(hessian(np.clip(0.0, lower, upper), values))
+        tape, places = self._enclosure
+        box = [(a, b) if a < b else a for a, b in zip(lower.tolist(), upper.tolist())]
+        low, high = np.zeros((2, size, size))
+        if tape.outputs:
+            spans = [span(entry) for entry in tape.run([box, values.tolist()], enclose)]
+            low[places], high[places] = np.array(spans).T
+        np.fill_diagonal(high, low.diagonal())
+        if not finite(low, high):
+            return False
+        # Moving each row's uncertainty onto the diagonal leaves a matrix below all the others.
+        radius = (high - low) / 2
+        return is_semidefinite(low + radius - np.diag(np.maximum(radius, radius.T).sum(axis=1)))
+
+
+def _is_constant(slope: SX, used: SX, moving: SX) -> bool:
+    curvature = ca.jtimes(slope, used, ca.SX.sym("direction", used.numel()))
+    return not depends_mask(curvature, moving).any()
+
+
+def is_semidefinite(matrix: Matrix) -> bool:
+    """Whether a symmetric matrix has no negative eigenvalue, whatever the variables' scales."""
+    diagonal = matrix.diagonal()
+    if not finite(matrix) or (diagonal < 0).any() or abs(matrix[diagonal == 0]).sum():
+        return False
+    factors = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    size = len(diagonal)
+    if size <= 1000:
+        unit = factors[:, None] * dense(matrix) * factors
+        return bool(not size or np.linalg.eigvalsh(unit)[0] >= -ROUNDING)
+    scaling = sparse.diags_array(factors)
+    unit = scaling @ sparse.csc_array(matrix) @ scaling + ROUNDING * sparse.eye_array(size)
+    try:  # without pivoting, the signs of U's diagonal are those of the eigenvalues
+        lu = sparse_linalg.splu(
+            unit.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:
+        return False
+    return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())

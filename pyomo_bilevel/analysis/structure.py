@@ -1,0 +1,149 @@
+"""What kind of problem this is. Each `first_*` function names a component at fault, or None."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+from pyomo.common.gc_manager import PauseGC
+
+from .._libraries import SX, Array, ca, np
+from ..problem.bilevel import Level, Problem
+from ..problem.symbols import column, gradient, pick
+from .convexity import Analysis, affine_mask, depends_mask
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _fact(question: F) -> F:
+    """Answer once for each problem."""
+
+    @wraps(question)
+    def remembered(problem: Problem, *levels: Level) -> Any:
+        key = (question.__name__, *levels)
+        if key not in problem.facts:
+            with PauseGC():
+                problem.facts[key] = question(problem, *levels)
+        return problem.facts[key]
+
+    return cast(F, remembered)
+
+
+def analysis(problem: Problem, level: Level) -> Analysis:
+    """The analysis of a follower's functions in its own variables, or the leader's in all."""
+    chosen = np.arange(problem.size) if level is problem.leader else level.variables
+    return problem.memo(
+        ("analysis", level),
+        lambda: Analysis(level.functions, problem, chosen),
+    )
+
+
+def _named(level: Level, position: int | None) -> str | None:
+    return None if position is None else level.function_name(position)
+
+
+@_fact
+def first_nonconvex(problem: Problem, level: Level) -> str | None:
+    """What keeps a level from being provably convex, for all values of the other variables."""
+    numbers = problem.lower, problem.upper, problem.values
+    return _named(
+        level, analysis(problem, level).first_nonconvex(*numbers, level.function_equality)
+    )
+
+
+def is_convex_at(problem: Problem, follower: Level, point: Array) -> bool:
+    """Whether a follower is provably convex when the other variables are held at `point`."""
+    if first_nonconvex(problem, follower) is None:
+        return True
+    lower, upper, own = point.copy(), point.copy(), follower.variables
+    lower[own], upper[own] = problem.lower[own], problem.upper[own]
+    found = analysis(problem, follower).first_nonconvex(
+        lower, upper, problem.values, follower.function_equality
+    )
+    return found is None
+
+
+@_fact
+def first_rough(problem: Problem, level: Level) -> str | None:
+    """A function that may have a kink or a jump."""
+    numbers = problem.lower, problem.upper, problem.values
+    return _named(level, analysis(problem, level).first_rough(*numbers))
+
+
+def first_curved_row(problem: Problem, follower: Level) -> str | None:
+    """A constraint that is not affine in the follower's variables, so may lack a multiplier."""
+    curved = np.flatnonzero(~analysis(problem, follower).affine[len(follower.senses) :])
+    return follower.labels[curved[0]].name if len(curved) else None
+
+
+def is_linear_program(problem: Problem, follower: Level) -> bool:
+    return bool(analysis(problem, follower).affine.all())
+
+
+def jointly_affine(problem: Problem, level: Level) -> Array:
+    """Which of a level's functions are affine in all variables together.
+
+    A follower's objective counts when its gradient in the follower's variables is constant:
+    terms in the leader's variables alone do not change the response.
+    """
+
+    def build() -> Array:
+        mask = affine_mask(level.functions, problem.variables, problem.has_jumps)
+        for k in range(len(level.senses)):
+            if level is not problem.leader and not mask[k] and analysis(problem, level).affine[k]:
+                slope = gradient(level.objectives[k], problem.own(level))
+                mask[k] = not _mentions(slope, problem.variables)
+        return mask
+
+    return problem.memo(("jointly affine", level), build)
+
+
+def _mentions(expressions: SX, variables: SX) -> bool:
+    return bool(depends_mask(expressions, variables).any())
+
+
+def first_nonlinear(problem: Problem) -> str | None:
+    for level in problem.levels:
+        curved = np.flatnonzero(~jointly_affine(problem, level))
+        if len(curved):
+            return level.function_name(int(curved[0]))
+    return None
+
+
+def first_integer(problem: Problem, *levels: Level) -> str | None:
+    found = [k for level in levels for k in level.variables[problem.integer[level.variables]]]
+    return problem.names[found[0]] if found else None
+
+
+def moving_rows(problem: Problem, follower: Level) -> Array:
+    """Which of a follower's rows mention variables that it does not choose."""
+    return problem.memo(
+        ("moving rows", follower),
+        lambda: depends_mask(follower.rows, pick(problem.variables, problem.others(follower))),
+    )
+
+
+@_fact
+def first_rivalry(problem: Problem) -> tuple[str, str] | None:
+    """A follower and a variable of another follower that it reads."""
+    if len(problem.followers) < 2:
+        return None
+    owner = np.full(problem.size, -1)
+    for k, follower in enumerate(problem.followers):
+        owner[follower.variables] = k
+    functions = [follower.functions for follower in problem.followers]
+    reader = np.repeat(np.arange(len(functions)), [f.numel() for f in functions])
+    rows, columns = ca.jacobian_sparsity(column(functions), problem.variables).get_triplet()
+    for row, variable in zip(rows, columns):
+        if owner[variable] not in (-1, reader[row]):
+            return problem.followers[reader[row]].name, problem.names[variable]
+    return None
+
+
+def dual_variables(problem: Problem) -> list[int]:
+    return [link.variable for follower in problem.followers for link in follower.duals]
+
+
+def first_pareto(problem: Problem) -> str | None:
+    return next((follower.name for follower in problem.followers if follower.pareto), None)

@@ -1,0 +1,1 @@
+"""The six named methods. They know nothing of Pyomo models or of printing."""

@@ -1,0 +1,82 @@
+"""Projection onto the follower's feasible set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ..._libraries import Array, ca, np, optimize
+from ...analysis.convexity import affine_mask
+from ...engines.toolbox import Engines, restricted
+from ...problem import linalg
+from ...problem.bilevel import violations
+from ...problem.evaluation import compiled_jacobian
+from ...problem.program import Program
+from ...reformulations.lifting import lifted, lifted_like
+
+LEAST_DISTANCE_SIZE = 200
+
+
+def projector(
+    feasible: Program, engines: Engines, has_kinks: bool
+) -> Callable[[Array], Array | None]:
+    """In closed form for a box, by least squares for a small polyhedron, and otherwise by Ipopt."""
+
+    def clip(point: Array) -> Array:
+        return np.minimum(np.maximum(point, feasible.lower), feasible.upper)
+
+    if not len(feasible.equality):
+        return clip
+    program, target = feasible.with_parameters("target", 0.0, range(feasible.size))
+    program = program.changed(objective=ca.sumsqr(program.variables - target) / 2)
+    smooth = lifted(program, kinks=True) if has_kinks else program
+    is_polyhedron = affine_mask(feasible.rows, feasible.variables, feasible.has_jumps).all()
+    quick = (
+        _least_distance(feasible)
+        if is_polyhedron and feasible.size <= LEAST_DISTANCE_SIZE
+        else None
+    )
+
+    def misses(point: Array) -> float:
+        return float(violations(feasible.evaluate(point)[1], feasible.equality).max())
+
+    def project(point: Array) -> Array | None:
+        if misses(clipped := clip(point)) <= 0:
+            return clipped
+        if (
+            quick is not None
+            and (nearest := quick(point)) is not None
+            and misses(clip(nearest)) <= 1e-11
+        ):
+            return clip(nearest)
+        current = program.setting("target", point).at(start=clipped)
+        found = restricted(engines.local(lifted_like(smooth, current)), current)
+        return found.point if found.point is not None and misses(found.point) <= 1e-8 else None
+
+    return project
+
+
+def _least_distance(feasible: Program) -> Callable[[Array], Array | None]:
+    """Lawson and Hanson's reduction of a projection to nonnegative least squares."""
+    origin, identity = np.zeros(feasible.size), np.eye(feasible.size)
+    rows = linalg.dense(
+        compiled_jacobian(feasible.inputs, feasible.rows, feasible.variables)(
+            origin, feasible.values
+        )
+    )
+    limits = -feasible.evaluate(origin)[1]
+    normals = np.vstack([rows, -rows[feasible.equality], -identity, identity])
+    limits = np.concatenate([limits, -limits[feasible.equality], -feasible.lower, feasible.upper])
+    normals, limits = normals[np.isfinite(limits)], limits[np.isfinite(limits)]
+    last = np.eye(1, feasible.size + 1, feasible.size)[0]
+
+    def project(point: Array) -> Array | None:
+        excess = normals @ point - limits
+        scale = max(excess.max(), 1e-8)
+        system = np.vstack([-normals.T, excess / scale])
+        try:
+            residual = system @ optimize.nnls(system, last)[0] - last
+        except (RuntimeError, ValueError):
+            return None
+        return point - scale * residual[:-1] / residual[-1] if residual[-1] < -1e-12 else None
+
+    return project

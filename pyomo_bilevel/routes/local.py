@@ -1,0 +1,158 @@
+"""Routes for nonlinear models that begin with the local methods."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._errors import UnsupportedModelError
+from .._libraries import Array
+from ..analysis import structure
+from ..engines.scip_expressions import Untranslatable
+from ..methods import kkt
+from ..methods.ebsa import method as ebsa
+from ..methods.sal import method as sal
+from ..methods.sbp import method as sbp
+from ..problem.bilevel import Problem
+from ..running import gaps
+from ..running.method import Method
+from ..running.run import Run
+from ..running.starts import Attempt, Descent, local_options, run_attempts, start_points
+from ..verification.check import Verdict
+from .relaxation import route as search
+from .relaxation.master import Master
+from .route import Route
+
+MANY_VARIABLES = 200  # variables; above this a nonlinear model goes to the sparse methods alone
+STARTS = 16
+PROOF_SECONDS = 3.0
+FIRST_ROUNDS, FIRST_NODES = 6, 500
+
+
+class _Local(NamedTuple):
+    name: str
+    method: Method  # whose options and requirements apply
+    descend: Descent
+
+
+def _is_convex(problem: Problem) -> bool:
+    return not any(structure.first_nonconvex(problem, follower) for follower in problem.followers)
+
+
+def _takes(method: Method, problem: Problem) -> bool:
+    try:
+        method.require(problem, method.name)
+    except UnsupportedModelError:
+        return False
+    return True
+
+
+def _by_pieces(run: Run, start: Array) -> None:
+    """The follower's true response at the start, and a descent along that piece of its solutions.
+
+    Unlike a relaxation, which draws every start to the same place, this stays near its start.
+    """
+    run.record(start)
+    run.mend(Verdict(start, math.inf, objections=["it is only a start"]), "stalled")
+
+
+_KKT = _Local("kkt", kkt.METHOD, kkt.descend)
+_EBSA = _Local("ebsa", ebsa.METHOD, ebsa.descend)
+_SAL = _Local("sal", sal.METHOD, sal.descend)
+_PIECES = _Local("pieces", kkt.METHOD, _by_pieces)
+_PLAN = (
+    _KKT,
+    _EBSA,
+    _PIECES,
+    _PIECES,
+    _KKT,
+    _PIECES,
+    _SAL,
+    _PIECES,
+    _PIECES,
+    _EBSA,
+    *[_PIECES] * 6,
+)
+
+
+def _descend_from(run: Run, plan: Sequence[_Local], first: int, last: int) -> None:
+    """Starts number `first` up to `last`, with the plan's methods in turn."""
+    takers = [local for local in set(plan) if _takes(local.method, run.problem)]
+    if _is_convex(run.problem):  # sal would then repeat kkt, more slowly
+        takers = [local for local in takers if local is not _SAL]
+    plan = [local for local in plan if local in takers]
+    if not plan or first >= last:
+        return
+    points = start_points(run.problem, last, run.options.seed)
+    ceiling = run.best - 1e-7 * (1 + abs(run.best)) if run.best < math.inf else math.inf
+    attempts = []
+    for k in range(first, last):
+        local = plan[k % len(plan)]
+        options, tags = local_options(run, local.method), {"method": local.name, "start": k}
+        attempts.append(Attempt(local.descend, options, points[k], tags, ceiling))
+    names = ", ".join(dict.fromkeys(attempt.tags["method"] for attempt in attempts))
+    run.tell(f"Chose the local method(s) {names}, from {len(attempts)} start(s).")
+    run_attempts(run, attempts)
+    run.settle_local_endings()
+
+
+def _solve_game(run: Run) -> None:
+    _descend_from(run, [_KKT], 0, run.options.starts or 4)
+
+
+def _solve_simple(run: Run) -> None:
+    gaps.apply_gaps(run, is_linear=False)
+    run.tell("Chose bilevel_sbp: the model is convex and the leader has no variables.")
+    sbp.solve_with(run, local_options(run, sbp.METHOD))
+    run.settle_local_endings()
+
+
+def _is_large(problem: Problem) -> bool:
+    return problem.size > MANY_VARIABLES and _takes(kkt.METHOD, problem)
+
+
+def _solve_large(run: Run) -> None:
+    gaps.apply_gaps(run, is_linear=False)
+    _descend_from(run, [_EBSA], 0, run.options.starts or 1)
+    if run.found.incumbent is None:
+        _descend_from(run, [_KKT], 0, run.options.starts or 1)
+    if run.options.proof_time is not None:
+        _try_for_a_proof(run, 0, 0)
+
+
+def _solve_with_proof(run: Run) -> None:
+    gaps.apply_gaps(run, is_linear=False)
+    # With convex followers the first relaxation is exact, and usually quicker than a local solve.
+    before = run.options.starts or (0 if _is_convex(run.problem) else 1)
+    _descend_from(run, _PLAN, 0, before)
+    _try_for_a_proof(run, before, run.options.starts or STARTS)
+
+
+def _try_for_a_proof(run: Run, first: int, last: int) -> None:
+    """A short search, which settles most small models; then more starts; then a longer search."""
+    options, master = run.options, Master(run)
+    seconds = options.proof_time
+    if seconds is None:  # without a local method the search is the only source of points
+        is_alone = not _takes(kkt.METHOD, run.problem)
+        seconds = max(PROOF_SECONDS * (10 if is_alone else 1), 0.3 * (options.timelimit or 0.0))
+    rounds = math.inf if options.max_iter is None else options.max_iter
+    run.tell("Trying for a proof with bilevel_global.")
+    try:
+        master.advance(min(rounds, FIRST_ROUNDS), seconds / 4, FIRST_NODES)
+    except Untranslatable as error:
+        if not _takes(kkt.METHOD, run.problem):
+            raise search.refusal(run.problem, error) from None
+        run.note(f"No proof was tried, because SCIP cannot bound {error}.")
+        master.is_finished = True
+    if not (run.is_proved or run.found.proof):
+        if first == 0:  # on its own, so that the others need only check points that beat it
+            _descend_from(run, _PLAN, 0, first := min(1, last))
+        _descend_from(run, _PLAN, first, last)
+        master.advance(rounds, 0.75 * seconds)
+
+
+NASH = Route(lambda problem: structure.first_rivalry(problem) is not None, _solve_game)
+SIMPLE = Route(sbp.is_provable, _solve_simple, is_final=False)
+LARGE = Route(_is_large, _solve_large)
+WITH_PROOF = Route(lambda problem: True, _solve_with_proof)

@@ -1,0 +1,69 @@
+"""The routes that alternate between the relaxation and cuts."""
+
+from __future__ import annotations
+
+import math
+
+from ..._errors import UnsupportedModelError
+from ...analysis import structure
+from ...engines.scip_expressions import Untranslatable
+from ...methods import kkt
+from ...problem.bilevel import Problem
+from ...running import gaps
+from ...running.run import Run
+from ...running.starts import Attempt, local_options, run_attempts, start_points
+from ..clauses.branching import Tree, has_exact_tree
+from ..route import Route
+from .master import Master
+
+ROUNDS = 200  # for a nonlinear problem, when max_iter is not given
+MOST_NODES = 200_000  # in each of its rounds
+
+
+def _solve_linear(run: Run) -> None:
+    """A mixed-integer linear problem, to the end."""
+    problem, limit = run.problem, math.inf if run.options.max_iter is None else run.options.max_iter
+    has_margins = structure.first_integer(problem, *problem.followers) and not problem.integer.all()
+    gaps.apply_gaps(run, is_linear=not has_margins)
+    master = Master(run)
+    try:
+        master.advance(limit)
+    except Untranslatable as error:
+        raise refusal(problem, error) from None
+    if master.is_unbounded and has_exact_tree(problem):
+        return Tree(run).search(limit)  # it proves what SCIP's 'unbounded' only suggests
+    run.found.is_cut_short = not master.is_finished and not run.is_proved
+
+
+def _solve_nonlinear(run: Run) -> None:
+    problem, options = run.problem, run.options
+    gaps.apply_gaps(run, is_linear=False)
+    if not problem.integer.any() and not structure.first_pareto(problem):
+        starts = start_points(problem, options.starts, options.seed)
+        local = local_options(run, kkt.METHOD)
+        run_attempts(
+            run, [Attempt(kkt.descend, local, start, {"method": "kkt"}) for start in starts]
+        )
+        run.settle_local_endings()
+    master = Master(run)
+    try:
+        master.advance(
+            ROUNDS if options.max_iter is None else options.max_iter, most_nodes=MOST_NODES
+        )
+    except Untranslatable as error:
+        raise refusal(problem, error) from None
+    run.found.is_cut_short = not master.is_finished and not run.is_proved
+
+
+def refusal(problem: Problem, error: Untranslatable) -> UnsupportedModelError:
+    names = (structure.first_rough(problem, level) for level in problem.levels)
+    culprit = next((f"'{name}'" for name in names if name), "the model")
+    other = "" if problem.integer.any() else ", or use the solver bilevel, which needs no bound"
+    return UnsupportedModelError(
+        f"The global search cannot bound {culprit}, which uses {error}. Write that part another "
+        f"way, such as with binary variables{other}."
+    )
+
+
+LINEAR = Route(lambda problem: structure.first_nonlinear(problem) is None, _solve_linear)
+NONLINEAR = Route(lambda problem: True, _solve_nonlinear)

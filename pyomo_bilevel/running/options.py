@@ -1,0 +1,57 @@
+"""The options that every solver has, and their validation."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+
+from .method import Option, boolean, nonnegative, whole
+
+
+def _pyomo_solver(value: Any) -> Any:
+    if not (isinstance(value, str) or (hasattr(value, "solve") and hasattr(value, "available"))):
+        raise ValueError("expected a solver's name or a Pyomo solver object")
+    return value
+
+
+def _executor(value: Any) -> Any:
+    if hasattr(value, "get_executor"):  # a Dask client
+        return value.get_executor(pure=False)
+    if not hasattr(value, "submit"):
+        raise ValueError("expected a concurrent.futures.Executor")
+    return value
+
+
+COMMON = (
+    Option("tee", False, boolean, "Print the iterations."),
+    Option("timelimit", None, nonnegative, "Seconds for the whole solve, checking included."),
+    Option("load_solutions", True, boolean, "Load the verified point into the model."),
+    Option("polish", True, boolean, "Repair and polish a last point that is not a sound answer."),
+    Option("starts", 1, whole(1), "Start points for a local method; the first is the model's."),
+    Option("seed", 0, whole(0), "Seed for all sampling."),
+    Option(
+        "executor", None, _executor, "A `concurrent.futures.Executor` to spread the starts over."
+    ),
+    Option("nlp_solver", None, _pyomo_solver, "A Pyomo solver, or its name, in place of Ipopt."),
+    Option("lp_solver", None, _pyomo_solver, "A Pyomo solver, or its name, in place of GLPK."),
+)
+
+
+def validated(who: str, options: tuple[Option, ...], given: Mapping[str, Any]) -> SimpleNamespace:
+    """Every option's value. None stands for the default."""
+    known = {option.name: option for option in options}
+    values = {name: option.default for name, option in known.items()}
+    for name, value in given.items():
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, 1)
+            hint = f"Did you mean '{close[0]}'?" if close else f"It has: {', '.join(known)}."
+            raise ValueError(f"{who} has no option '{name}'. {hint}")
+        try:
+            values[name] = known[name].default if value is None else known[name].validate(value)
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"Bad value {value!r} for the option '{name}' of {who}: {error}."
+            ) from None
+    return SimpleNamespace(**values)

@@ -1,0 +1,166 @@
+"""The LPs over the faces of the two polyhedra.
+
+A face of the primal one is a mask `tight` of pairs with zero slack; a face of the dual one is a
+mask `unpriced` of pairs with zero multiplier.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from .._libraries import Array, Matrix, np
+from ..engines.linear import LinearProgram
+from ..engines.solution import Solution
+from ..engines.toolbox import Engines
+from ..problem import linalg
+from ..problem.bilevel import Problem
+from ..reformulations.linear_form import linear_form
+
+ZERO = 1e-9
+
+
+class Polyhedra:
+    def __init__(self, problem: Problem, engines: Engines) -> None:
+        self.problem, self.engines = problem, engines
+        self.form = form = linear_form(problem)
+        self.pairs = len(form.offsets)
+        self._row_lower = np.where(form.equality, form.limits, -np.inf)
+        self._ends = len(form.pair_rows), len(form.pair_rows) + len(form.pair_lows)
+        self.primal = self.primal_program()
+
+    def primal_program(self, extra_row: Array = None) -> LinearProgram:
+        """A new LP over the primal polyhedron, perhaps with one more row, which starts free."""
+        form, problem = self.form, self.problem
+        if extra_row is None:
+            return self.engines.linear(
+                form.matrix, self._row_lower, form.limits, problem.lower, problem.upper
+            )
+        return self.engines.linear(
+            linalg.stack([form.matrix, extra_row[None, :]]),
+            np.append(self._row_lower, -np.inf),
+            np.append(form.limits, np.inf),
+            problem.lower,
+            problem.upper,
+        )
+
+    def restrict(
+        self, program: LinearProgram, tight: Array, box: tuple[Array, Array] | None = None
+    ) -> None:
+        form, problem, (rows, lows) = self.form, self.problem, self._ends
+        lower, upper = box or (problem.lower, problem.upper)
+        program.row_lower[: len(form.limits)], program.lower[:], program.upper[:] = (
+            self._row_lower,
+            lower,
+            upper,
+        )
+        held = form.pair_rows[tight[:rows]]
+        program.row_lower[held] = form.limits[held]
+        held = form.pair_lows[tight[rows:lows]]
+        program.upper[held] = problem.lower[held]
+        held = form.pair_highs[tight[lows:]]
+        program.lower[held] = problem.upper[held]
+
+    def relax(
+        self, tight: Array, box: tuple[Array, Array] | None = None, basis: bytes | None = None
+    ) -> Solution:
+        """Minimize the leader's objective over a primal face."""
+        self.restrict(self.primal, tight, box)
+        self.primal.restore(basis)
+        found = self.primal.solve(self.form.cost)
+        return found._replace(objective=found.objective + self.form.constant)
+
+    def slacks(self, point: Array) -> Array:
+        slacks = self.form.offsets - self.form.normals @ point
+        return (
+            np.where(slacks > ZERO * (1 + abs(self.form.offsets)), slacks, 0.0) * ~self.form.is_free
+        )
+
+    def descent_ray(self, tight: Array, box: tuple[Array, Array] | None = None) -> Array | None:
+        """How fast each slack grows along a ray of a face on which the leader gains without end."""
+        program = self.primal_program()
+        self.restrict(program, tight, box)
+        for bounds in (program.row_lower, program.row_upper, program.lower, program.upper):
+            bounds[np.isfinite(bounds)] = 0.0
+        program.lower, program.upper = program.lower.clip(-1), program.upper.clip(max=1)
+        found = program.solve(self.form.cost)
+        if not found.objective < -ZERO:
+            return None
+        growth = -(self.form.normals @ found.point)
+        return np.where(growth > 1e-12, growth, 0.0) * ~self.form.is_free
+
+    @cached_property
+    def stationarity(self) -> tuple[Matrix, Array]:
+        """The dual polyhedron's equations over the multipliers and then the weights."""
+        form = self.form
+        columns = linalg.stack([form.normals[:, form.chosen], form.objectives[:, form.chosen]])
+        sums = np.hstack([np.zeros((len(form.weight_sums), self.pairs)), form.weight_sums])
+        return linalg.stack([columns.T, sums]), np.append(
+            np.zeros(len(form.chosen)), np.ones(len(sums))
+        )
+
+    def dual_bounds(self, unpriced: Array) -> tuple[Array, Array]:
+        form = self.form
+        return (
+            np.concatenate([np.where(form.is_free, -np.inf, 0.0), form.least_weights]),
+            np.concatenate([np.where(unpriced, 0.0, np.inf), form.most_weights]),
+        )
+
+    @cached_property
+    def _dual(self) -> LinearProgram:
+        matrix, sides = self.stationarity
+        return self.engines.linear(
+            matrix, sides, sides, *self.dual_bounds(np.zeros(self.pairs, bool))
+        )
+
+    def price(self, cost: Array, unpriced: Array) -> Solution:
+        """Minimize over a dual face. With slacks as the cost, the minimum is the follower's gap."""
+        self._dual.upper[: self.pairs] = np.where(unpriced, 0.0, np.inf)
+        found = self._dual.solve(np.concatenate([cost, np.zeros(len(self.form.least_weights))]))
+        return found if found.point is None else found._replace(point=found.point[: self.pairs])
+
+    @cached_property
+    def capped(self) -> LinearProgram:
+        """The dual polyhedron's cone: the last column scales its right side and least weights."""
+        matrix, sides = self.stationarity
+        lower, upper = self.dual_bounds(np.zeros(self.pairs, bool))
+        least = np.where(np.isfinite(lower), lower, 0.0)
+        columns = linalg.stack([matrix.T, (matrix @ least - sides)[None, :]])
+        return self.engines.linear(
+            columns.T, 0.0, 0.0, np.append(lower - least, 0.0), np.append(upper - least, np.inf)
+        )
+
+    def blocking(self, caps: Array, basis: bytes | None) -> Array | None:
+        """A clause: a few pairs, of which every optimal response has one with a multiplier.
+
+        They are the constraints that block one direction in which a follower improves. An LP
+        finds it, preferring pairs with small `caps`; an infinite cap rules a pair out. None means
+        that those pairs alone block every direction.
+        """
+        program = self.capped
+        program.upper[: self.pairs] = caps
+        program.restore(basis)
+        found = program.solve(-np.eye(1, len(program.upper), len(program.upper) - 1)[0])
+        if found.status != "optimal":
+            return None
+        rates = (program.matrix.T @ found.multipliers)[: self.pairs]
+        return ~self.form.is_free & (rates < -1e-12 * abs(rates).max(initial=0.0))
+
+    def support(self, multipliers: Array) -> Array:
+        """The primal face on which these multipliers show every point to be an optimal response."""
+        return (multipliers > 1e-11) & ~self.form.is_free
+
+    def resistance(self, found: Solution) -> Array:
+        """How much the leader would gain for each unit of slack that a tight pair were given."""
+        form = self.form
+        reduced = form.cost + form.matrix.T @ found.multipliers
+        gains = [
+            -found.multipliers[form.pair_rows],
+            -reduced[form.pair_lows],
+            reduced[form.pair_highs],
+        ]
+        return np.concatenate(gains).clip(0) * ~form.is_free
+
+    def holds_along(self, point: Array, growth: Array) -> bool:
+        """Whether one set of multipliers makes every point of a ray an optimal response."""
+        is_slack = (self.slacks(point) > 0) | (growth > 0)
+        return self.price(np.zeros(self.pairs), is_slack).status == "optimal"

@@ -1,0 +1,200 @@
+"""The state of one solve: its iterates, its best verified point and its bound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import Any, Literal
+
+from .._libraries import Array, np
+from ..engines.toolbox import Engines
+from ..problem.bilevel import Problem
+from ..verification.check import Checker, Verdict
+from ..verification.polish import can_polish, polish, snapped
+from ..verification.repair import has_ties, repair
+
+Ending = Literal["converged", "stalled", "iterations"]
+Record = dict[str, Any]
+
+
+@dataclass
+class Findings:
+    """What a run has found. It holds no expressions, so it can come from another process."""
+
+    incumbent: Verdict | None = None
+    ending: Ending = "stalled"  # of the attempt that gave the incumbent, or else of the last
+    repaired: bool = False  # the incumbent is not the method's own point
+    objection: str = ""  # to the last point that failed
+    is_cut_short: bool = False  # a global search met its limit on iterations or memory
+    bound: float = -math.inf
+    proof: Literal["infeasible", "unbounded"] | None = None
+    notes: list[str] = field(default_factory=list)
+    history: list[Record] = field(default_factory=list)
+
+
+class Run:
+    def __init__(
+        self,
+        problem: Problem,
+        engines: Engines,
+        options: SimpleNamespace,
+        listener: Callable[[Record | str], None] = lambda _: None,
+    ) -> None:
+        """`problem` is scaled. The listener hears each record, and each remark as a string."""
+        self.problem, self.engines, self.options = problem, engines, options
+        self.checker = Checker(problem, engines, options.seed)
+        self.found = Findings()
+        self.tell = listener
+        self.last_point: Array = None  # checked if the run is stopped
+        self.ceiling = math.inf  # what earlier attempts reached: a point no better is not checked
+        self.gaps = (0.0, 0.0)  # absolute and relative
+
+    @property
+    def best(self) -> float:
+        return math.inf if self.found.incumbent is None else self.found.incumbent.objective
+
+    @property
+    def to_beat(self) -> float:
+        return min(self.best, self.ceiling)
+
+    def record(self, point: Array | None, **fields: Any) -> None:
+        """Add an iterate to the history, and stop here if the time is up."""
+        record: Record = {}
+        if point is not None:
+            self.last_point = point = point[: self.problem.size].copy()
+            record["objective"] = self.problem.reported(self.problem.objective(point))
+        self.add_record({**record, **fields, "point": point})
+        self.engines.clock.check()
+
+    def add_record(self, record: Record) -> None:
+        record.pop("iteration", None)
+        record = {
+            "iteration": len(self.found.history) + 1,
+            **record,
+            "time": self.engines.clock.elapsed,
+        }
+        self.found.history.append(record)
+        self.tell(record)
+
+    def record_bounds(self, point: Array | None = None, **fields: Any) -> None:
+        lower, upper = self.reported_bounds()
+        self.record(point, lower_bound=lower, upper_bound=upper, gap=upper - lower, **fields)
+
+    def reported_bounds(self) -> list[float]:
+        """In the user's units. A point checked only by multistart is not sure enough to bound."""
+        incumbent = self.found.incumbent
+        best = self.best if incumbent is None or incumbent.certainty != "multistart" else math.inf
+        return sorted(map(self.problem.reported, (min(self.found.bound, self.best), best)))
+
+    def note(self, text: str) -> None:
+        if text not in self.found.notes:
+            self.found.notes.append(text)
+
+    def submit(self, point: Array, ending: Ending) -> None:
+        """Check a method's last point. Unless it is a sound answer, repair and polish it."""
+        point, checker = point[: self.problem.size], self.checker
+        if self.ceiling < math.inf and self.problem.objective(point) >= self.ceiling:
+            return
+        verdict = checker.check(point)
+        self.keep(verdict, ending)
+        self.last_point = None
+        if self.options.polish and not self.is_proved and np.isfinite(point).all():
+            self.mend(verdict, ending)
+
+    def mend(self, verdict: Verdict, ending: Ending) -> None:
+        """Repair a point, and polish both what it became and what it was, as far as it needs."""
+        point, checker, starts = verdict.point, self.checker, [verdict]
+        if not verdict.ok or has_ties(checker, verdict):
+            repaired = repair(
+                checker, snapped(self.problem, point), verdict.ok or self.to_beat < math.inf
+            )
+            self.keep(repaired, ending, origin=point)
+            if not (verdict.ok and repaired.objective >= verdict.objective - 1e-7):
+                is_near = verdict.ok or np.allclose(point, repaired.point, rtol=1e-3, atol=1e-3)
+                starts = [repaired] if is_near else [repaired, verdict]
+        if can_polish(self.problem) and not (
+            verdict.ok and starts[0] is verdict and ending == "converged"
+        ):
+            for start in starts:
+                for polished in polish(checker, start, self.to_beat):
+                    self.keep(polished, ending, origin=point)
+
+    def offer(self, point: Array, mend: bool = True) -> Verdict:
+        """Check a candidate of a global search; with `mend`, try its true responses as well."""
+        point = point[: self.problem.size]
+        point = snapped(self.problem, np.where(self.problem.integer, point.round(), point))
+        verdict = self.checker.check(point)
+        self.keep(verdict)
+        if mend and not verdict.ok:
+            self.keep(repair(self.checker, point, is_quick=self.best < math.inf))
+        return verdict
+
+    def keep(
+        self,
+        verdict: Verdict,
+        ending: Ending = "stalled",
+        origin: Array = None,
+        prefer: bool = False,
+    ) -> None:
+        """Take a verdict's point if it is verified and better, or with `prefer` about as good.
+
+        `origin` marks it as repaired from that point.
+        """
+        found = self.found
+        if not verdict.ok:
+            if found.incumbent is None:
+                found.objection, found.ending = "; ".join(verdict.objections), ending
+            return
+        if self._improves(verdict.objective, -1e-7 if prefer else 1e-9 if origin is None else 1e-7):
+            has_moved = origin is not None and not np.allclose(origin, verdict.point, 1e-5, 1e-5)
+            found.incumbent, found.repaired = verdict, origin is not None
+            found.ending = "stalled" if has_moved and ending == "converged" else ending
+
+    def _improves(self, objective: float, margin: float) -> bool:
+        return self.found.incumbent is None or objective < self.best - margin * (1 + abs(self.best))
+
+    def settle_local_endings(self) -> None:
+        """A local method that met its own iteration limit has not stopped the search around it."""
+        if self.found.ending == "iterations":
+            self.found.ending = "stalled"
+
+    def absorb(self, other: Findings) -> None:
+        """Take over what a separate attempt on the same problem found, apart from its history."""
+        found = self.found
+        if other.incumbent is not None and self._improves(other.incumbent.objective, 1e-7):
+            found.incumbent, found.ending, found.repaired = (
+                other.incumbent,
+                other.ending,
+                other.repaired,
+            )
+        elif found.incumbent is None:
+            found.objection, found.ending = other.objection or found.objection, other.ending
+        for note in other.notes:
+            self.note(note)
+
+    @property
+    def cutoff(self) -> float:
+        """A bound at or above this value proves the incumbent."""
+        best = self.best
+        return best - max(self.gaps[0], self.gaps[1] * abs(best)) if best < math.inf else best
+
+    def raise_bound(self, bound: float) -> None:
+        self.found.bound = max(self.found.bound, bound)
+
+    @property
+    def is_proved(self) -> bool:
+        incumbent = self.found.incumbent
+        if incumbent is None or incumbent.certainty == "multistart":
+            return False
+        return self.found.bound >= self.cutoff and not self.is_contradicted
+
+    @property
+    def is_settled(self) -> bool:
+        return self.is_proved or self.found.proof is not None
+
+    @property
+    def is_contradicted(self) -> bool:
+        """A verified point lies clearly below the bound, which only numerical trouble explains."""
+        return self.best < self.found.bound - 2e-3 * (1 + abs(self.best))
