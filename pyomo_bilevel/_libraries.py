@@ -28,9 +28,11 @@ else:
 ca: Any = _Deferred("casadi")
 glpk: Any = _Deferred("swiglpk")
 glpk_calls: Any = _Deferred("swiglpk._swiglpk")  # the same functions without their Python wrappers
+highs: Any = _Deferred("highspy")
 scip: Any = _Deferred("pyscipopt")
 sparse: Any = _Deferred("scipy.sparse")
 sparse_linalg: Any = _Deferred("scipy.sparse.linalg")
+graphs: Any = _Deferred("scipy.sparse.csgraph")
 dense_linalg: Any = _Deferred("scipy.linalg")
 optimize: Any = _Deferred("scipy.optimize")
 
@@ -47,6 +49,8 @@ __all__ = [
     "dense_linalg",
     "glpk",
     "glpk_calls",
+    "graphs",
+    "highs",
     "np",
     "optimize",
     "scip",

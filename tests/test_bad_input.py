@@ -114,7 +114,7 @@ def integer_wedge():
         *(
             (name, lambda: market(nash=True), "Nash.*bilevel_kkt")
             for name in SOLVERS
-            if name not in ("bilevel", "bilevel_kkt")
+            if name not in ("bilevel", "bilevel_global", "bilevel_kkt")
         ),
         *(
             (name, bidding, "dual_of.*bilevel_kkt")

@@ -33,7 +33,7 @@ from models import (
 from pytest import approx
 
 from pyomo_bilevel import verify
-from pyomo_bilevel.engines import glpk, ipopt, scip, slsqp
+from pyomo_bilevel.engines import exact, glpk, highs, ipopt, scip, slsqp
 from pyomo_bilevel.engines.solution import Solution
 from pyomo_bilevel.modeling.reader import read
 from pyomo_bilevel.running.run import Run
@@ -221,7 +221,8 @@ def test_ctrl_c_inside_an_engine(model, name, options, capfd):
 def test_failing_subsolvers_give_an_honest_status(name, failure, monkeypatch):
     for owner, call in ((ipopt, "solve"), (slsqp, "solve"), (scip, "solve")):
         monkeypatch.setattr(owner, call, lambda *_, **__: Solution(failure))
-    monkeypatch.setattr(glpk.GlpkProgram, "_solve", lambda *_: Solution("failed"))
+    for engine in (glpk.GlpkProgram, highs.HighsProgram, exact.ExactProgram):
+        monkeypatch.setattr(engine, "_solve", lambda *_: Solution("failed"))
     m, _ = model_for(name)
     before, results = values(m), solve(m, name)
     monkeypatch.undo()

@@ -244,12 +244,11 @@ def test_a_dead_worker_costs_at_most_its_start():
         assert outcome("bilevel_kkt", executor=pool)[0] == approx(outcome("bilevel_kkt")[0])
 
     class Failing(ThreadPoolExecutor):
-        def submit(self, work, parcel, attempt, deadline):
-            return (
-                super().submit(math.log, 0)
-                if attempt.tags["start"] == 1
-                else super().submit(work, parcel, attempt, deadline)
-            )
+        tasks = 0
+
+        def submit(self, *task):
+            self.tasks += 1
+            return super().submit(math.log, 0) if self.tasks == 2 else super().submit(*task)
 
     with Failing(1) as threads:
         results = solve(many_valleys(), "bilevel_kkt", starts=3, executor=threads)

@@ -9,6 +9,7 @@ from pathlib import Path
 import pyomo_bilevel
 
 LAYERS = [
+    "tolerances",
     "problem",
     "analysis",
     "modeling",

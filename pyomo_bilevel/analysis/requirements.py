@@ -24,7 +24,7 @@ def require_independent(problem: Problem, who: str) -> None:
         raise UnsupportedModelError(
             f"The follower '{rivalry[0]}' reads '{rivalry[1]}', which another follower chooses. "
             f"That is a Nash game, which {who} does not take. "
-            "Use the solver bilevel_kkt or the transformation bilevel.kkt."
+            "Use the solver bilevel or bilevel_kkt, or the transformation bilevel.kkt."
         )
 
 

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+GRACE = 0.5  # seconds after a stop in which a last point may still be verified
 
 
 class OutOfTime(Exception):
@@ -35,3 +39,23 @@ class Clock:
     def allow(self, seconds: float) -> None:
         """Grant a last stretch of time after a stop."""
         self._deadline, self.interrupted = time.perf_counter() + seconds, False
+
+    @contextmanager
+    def limited(self, seconds: float) -> Iterator[None]:
+        """Bring the deadline forward for a while."""
+        deadline = self._deadline
+        self._deadline = min(deadline, time.perf_counter() + seconds)
+        try:
+            yield
+        finally:
+            self._deadline = deadline
+
+    @contextmanager
+    def despite_stop(self) -> Iterator[None]:
+        """Keep what a stopped search found: put the stop off for a moment."""
+        deadline, interrupted = self._deadline, self.interrupted
+        self.allow(max(self.remaining, GRACE))
+        try:
+            yield
+        finally:
+            self._deadline, self.interrupted = deadline, interrupted or self.interrupted

@@ -13,13 +13,14 @@ from typing import Any
 
 import pyomo.core as pyo
 from pyomo.common.errors import ApplicationError
-from pyomo.opt import SolverFactory, SolverStatus
+from pyomo.opt import SolverFactory, SolverResults, SolverStatus
 
 from .._errors import BilevelError, UnsupportedModelError
 from .._libraries import Array, np, sparse
 from ..modeling.writer import expressions, set_numbers
 from ..problem.program import Program
 from ..problem.symbols import column
+from ..tolerances import ACCURACY
 from .clock import Clock
 from .linear import LinearProgram
 from .solution import Solution, Status
@@ -36,13 +37,18 @@ _STATUSES: dict[str, Status] = {
     "infeasible": "infeasible",
     "unbounded": "unbounded",
     "maxIterations": "limit",
+    "maxTimeLimit": "limit",
 }
+
+
+def name_of(solver: Any) -> str:
+    return solver if isinstance(solver, str) else getattr(solver, "name", type(solver).__name__)
 
 
 def resolve(option: str, solver: Any) -> Any:
     """The Pyomo solver object for a name or an object; an error if it cannot run."""
-    name = solver if isinstance(solver, str) else getattr(solver, "name", type(solver).__name__)
-    with _without_warnings():
+    name = name_of(solver)
+    with without_warnings():
         if isinstance(solver, str):
             solver = SolverFactory(name)
             if not solver.available(False) and (executable := _idaes_executable(name)):
@@ -67,7 +73,7 @@ def _idaes_executable(name: str) -> str | None:
 
 
 @contextmanager
-def _without_warnings() -> Iterator[None]:
+def without_warnings() -> Iterator[None]:
     """A subproblem may well be infeasible, which Pyomo would log as a warning."""
     logger = logging.getLogger("pyomo")
     level = logger.level
@@ -78,30 +84,39 @@ def _without_warnings() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _run(option: str, solver: Any, model: Any, start: Array, clock: Clock) -> Solution:
-    """Solve a model with `z`, `rows` and `objective`."""
-    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    limit = {"timelimit": math.ceil(clock.remaining)} if clock.remaining < math.inf else {}
+def call(option: str, solver: Any, model: Any, seconds: float, clock: Clock) -> tuple[Status, Any]:
+    """The status and the results. A solution among them has been loaded into the model."""
+    limit = {"timelimit": max(math.ceil(seconds), 1)} if seconds < math.inf else {}
     try:
-        with _without_warnings():
+        with without_warnings():
             results = solver.solve(model, load_solutions=False, **limit)
     except (ApplicationError, OSError, TimeoutError):
         clock.check()
-        return Solution("failed")
+        return "failed", SolverResults()
     except Exception as error:  # the writers raise many types
         clock.check()
         raise UnsupportedModelError(
-            f"A subproblem could not be handed to {option}='{getattr(solver, 'name', solver)}': "
+            f"A subproblem could not be handed to {option}='{name_of(solver)}': "
             f"{str(error).strip()[:300]} Leave {option} out to use the solver that comes with "
             "pyomo_bilevel."
         ) from error
-    clock.check()
     status = _STATUSES.get(str(results.solver.termination_condition), "failed")
-    if status in ("infeasible", "unbounded") or not len(results.solution):
+    if status in ("infeasible", "unbounded"):
+        results.solution.clear()
+    if len(results.solution):
+        results.solver.status = SolverStatus.ok
+        with without_warnings():
+            model.solutions.load_from(results)
+    return status, results
+
+
+def _run(option: str, solver: Any, model: Any, start: Array, clock: Clock) -> Solution:
+    """Solve a model with `z`, `rows` and `objective`."""
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    status, results = call(option, solver, model, clock.remaining, clock)
+    clock.check()
+    if not len(results.solution):
         return Solution("failed" if status == "optimal" else status)
-    results.solver.status = SolverStatus.ok
-    with _without_warnings():
-        model.solutions.load_from(results)
     point = np.array(
         [s if v.value is None else v.value for v, s in zip(model.z.values(), start)], float
     )
@@ -127,7 +142,7 @@ def solve_nonlinear(solver: Any, program: Program, clock: Clock) -> Solution:
     for k, (row, is_equality) in enumerate(zip(rows, program.equality)):
         if type(row) is not float:
             model.rows[k] = row == 0 if is_equality else row <= 0
-        elif not (abs(row) if is_equality else row) <= 1e-9:
+        elif not (abs(row) if is_equality else row) <= ACCURACY:
             return Solution("infeasible")
     if type(objective) is float and not len(model.rows):
         found = Solution("optimal", program.start, multipliers=np.zeros(len(rows)))
@@ -152,16 +167,16 @@ class ExternalProgram(LinearProgram):
         ordinary = self._attempt(np.zeros(len(cost)), lows, highs, elastic=True)
         if ordinary.status != "optimal":
             return Solution("failed")
-        if ordinary.objective > 1e-9:
-            return Solution("infeasible")
+        if ordinary.objective > ACCURACY:
+            return Solution("infeasible", multipliers=ordinary.multipliers)
         rows = len(self.row_lower)
         ray_lows, ray_highs = (np.where(np.isfinite(b), 0.0, b) for b in (lows, highs))
         ray_lows[rows:], ray_highs[rows:] = (
             np.clip(b[rows:], -1, 1) for b in (ray_lows, ray_highs)
         )
         ray = self._attempt(cost, ray_lows, ray_highs)
-        if ray.status == "optimal" and cost @ ray.point < -1e-9:
-            return Solution("unbounded", ordinary.point, -math.inf)
+        if ray.status == "optimal":
+            return Solution("unbounded", ordinary.point, -math.inf, ray=ray.point)
         return Solution("failed")
 
     def _attempt(self, cost: Array, lows: Array, highs: Array, elastic: bool = False) -> Solution:
@@ -175,6 +190,7 @@ class ExternalProgram(LinearProgram):
         model = pyo.ConcreteModel()
         model.z = pyo.Var(range(columns), bounds=lambda _, k: bounds[rows + k])
         model.excess = pyo.Var(range(rows + 1), (-1, 1), bounds=(0, None if elastic else 0))
+        model.free = pyo.Var()
         model.rows = pyo.Constraint(range(rows))
         for k in range(rows):
             if bounds[k] != (None, None):
@@ -185,7 +201,8 @@ class ExternalProgram(LinearProgram):
                 )
                 low, high = bounds[k]
                 model.rows[k] = body == low if low == high else (low, body, high)
-        model.anchor = pyo.Constraint(expr=model.excess[rows, 1] >= 0)  # some solvers need a row
+        # Some solvers need a row, and one that is more than a bound.
+        model.anchor = pyo.Constraint(expr=model.z[0] + model.excess[rows, 1] - model.free == 0)
         terms = zip(cost.tolist(), model.z.values())
         model.objective = pyo.Objective(
             expr=sum(c * v for c, v in terms) + sum(model.excess.values())

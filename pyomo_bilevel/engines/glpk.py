@@ -15,6 +15,7 @@ from typing import Any
 
 from .._libraries import Array, Matrix, glpk, glpk_calls, np, sparse
 from ..problem.linalg import is_dense
+from ..tolerances import ACCURACY, NOISE
 from .linear import HUGE, LinearProgram
 from .solution import Solution
 
@@ -63,21 +64,71 @@ class GlpkProgram(LinearProgram):
 
     def _solve(self, cost: Array, lows: Array, highs: Array) -> Solution:
         same_cost = self._push(cost, lows, highs)
-        status = self._simplex(glpk.GLP_DUALP if same_cost else glpk.GLP_PRIMAL, 1e-9)
+        status = self._simplex(glpk.GLP_DUALP if same_cost else glpk.GLP_PRIMAL, ACCURACY)
         if status not in (glpk.GLP_OPT, glpk.GLP_NOFEAS, glpk.GLP_UNBND):
-            status = self._simplex(glpk.GLP_PRIMAL, 1e-9)
+            status = self._simplex(glpk.GLP_PRIMAL, ACCURACY)
         if status not in (glpk.GLP_OPT, glpk.GLP_NOFEAS, glpk.GLP_UNBND):
             glpk.glp_std_basis(self._lp)
-            status = self._simplex(glpk.GLP_PRIMAL, 1e-7)
+            status = self._simplex(glpk.GLP_PRIMAL, NOISE)
         if status == glpk.GLP_NOFEAS:
-            return Solution("infeasible")
-        if status not in (glpk.GLP_OPT, glpk.GLP_UNBND):
-            return Solution("failed")
-        point = np.array(glpk.get_col_primals(self._lp))
+            return Solution("infeasible", multipliers=self._farkas_ray())
         if status == glpk.GLP_UNBND:
-            return Solution("unbounded", point, -math.inf)
-        multipliers = -np.array(glpk.get_row_duals(self._lp))
-        return Solution("optimal", point, float(cost @ point), multipliers)
+            return Solution("unbounded", self.point(), -math.inf, ray=self._ray(cost))
+        if status != glpk.GLP_OPT:
+            return Solution("failed")
+        point = self.point()
+        return Solution("optimal", point, float(cost @ point), self.multipliers())
+
+    def solve_exactly(
+        self, cost: Array, lows: Array, highs: Array, milliseconds: int
+    ) -> int | None:
+        """GLPK's status after its rational simplex method."""
+        self._push(cost, lows, highs)
+        self._settings.tm_lim = milliseconds
+        code = glpk.glp_exact(self._lp, self._settings)
+        self.clock.check()
+        return None if code else glpk.glp_get_status(self._lp)
+
+    def point(self) -> Array:
+        return np.array(glpk.get_col_primals(self._lp))
+
+    def multipliers(self) -> Array:
+        return -np.array(glpk.get_row_duals(self._lp))
+
+    def _culprit(self) -> tuple[int, int]:
+        """The row or column at which the simplex method stopped, and its place in the basis.
+
+        Both count from one, and are zero where there is none.
+        """
+        lp, k = self._lp, glpk.glp_get_unbnd_ray(self._lp)
+        if not (k and self._rows) or (not glpk.glp_bf_exists(lp) and glpk.glp_factorize(lp)):
+            return 0, 0
+        if k <= self._rows:
+            return k, glpk.glp_get_row_bind(lp, k)
+        return k, glpk.glp_get_col_bind(lp, k - self._rows)
+
+    def _farkas_ray(self) -> Array | None:
+        """Up to its sign: the row of the basis's inverse that the dual method could not mend."""
+        place = self._culprit()[1]
+        if not place:  # the primal method ended it; without costs the dual one can always start
+            self._push(0 * self._cost, self._lows, self._highs)
+            is_infeasible = self._simplex(glpk.GLP_DUAL, ACCURACY) == glpk.GLP_NOFEAS
+            if not (place := self._culprit()[1] if is_infeasible else 0):
+                return None
+        row = _c_array(glpk.doubleArray, np.arange(1, self._rows + 1) == place, np.double)
+        glpk.glp_btran(self._lp, row)
+        return _from_c(row, self._rows, np.double)
+
+    def _ray(self, cost: Array) -> Array | None:
+        """The column of the tableau along which the primal method found no limit."""
+        k, place = self._culprit()
+        if not k or place:
+            return None
+        places, rates = glpk.intArray(self._rows + 1), glpk.doubleArray(self._rows + 1)
+        count = glpk.glp_eval_tab_col(self._lp, k, places, rates)
+        ray = np.zeros(len(self._lows))
+        ray[k - 1], ray[_from_c(places, count, np.intc) - 1] = 1.0, _from_c(rates, count, np.double)
+        return -np.sign(cost @ ray[self._rows :]) * ray[self._rows :]
 
     def _simplex(self, method: int, tolerance: float) -> int | None:
         settings = self._settings
@@ -96,7 +147,7 @@ class GlpkProgram(LinearProgram):
         moved = ((lows != self._lows) | (highs != self._highs)).nonzero()[0]
         if len(moved):
             low, high = lows[moved], highs[moved]
-            kinds = _kinds()[(low > -HUGE) + 2 * (high < HUGE) + (low == high)]
+            kinds = _kinds()[np.isfinite(low) + 2 * np.isfinite(high) + (low == high)]
             self._each(
                 glpk_calls.glp_set_row_bnds, glpk_calls.glp_set_col_bnds, moved, kinds, low, high
             )
@@ -166,3 +217,9 @@ def _c_array(kind: Any, values: Array, dtype: Any) -> Any:
     array = kind(len(padded))
     ctypes.memmove(int(array.this), padded.ctypes.data, padded.nbytes)
     return array
+
+
+def _from_c(array: Any, count: int, dtype: Any) -> Array:
+    values = np.empty(count + 1, dtype)
+    ctypes.memmove(values.ctypes.data, int(array.this), values.nbytes)
+    return values[1:]

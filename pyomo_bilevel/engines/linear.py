@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 
 from .._libraries import Array, Matrix, np
 from ..problem.linalg import largest
+from ..tolerances import CERTIFICATE
+from .certificates import Certifier
 from .clock import Clock
 from .solution import Solution
 
@@ -17,6 +21,9 @@ class LinearProgram(ABC):
 
     Change the attributes, in place or not, between calls of `solve`; `matrix` only by assignment.
     """
+
+    is_exact = False  # its answers need no certificate
+    fallbacks: Sequence[Callable[..., LinearProgram]] = ()  # for when a certificate fails
 
     def __init__(
         self,
@@ -35,20 +42,46 @@ class LinearProgram(ABC):
         )
         self.lower, self.upper = np.full(columns, lower, float), np.full(columns, upper, float)
         self._checked: Matrix = None
+        self._certifier: Certifier | None = None
 
     def solve(self, cost: Array) -> Solution:
+        """'optimal', 'infeasible' and 'unbounded' are said only with a certificate that holds."""
+        return self._run(cost, self._certified)
+
+    def estimate(self, cost: Array) -> Solution:
+        """The engine's word, untested. It is for heuristics and for what the caller tests."""
+        return self._run(cost, self._solve)
+
+    def _run(self, cost: Array, method: Callable[[Array, Array, Array], Solution]) -> Solution:
         self.clock.check()
         if self._checked is not self.matrix:
             if not largest(self.matrix) < HUGE:
                 return Solution("failed")
-            self._checked = self.matrix
+            self._checked, self._certifier = self.matrix, None
         lows = np.concatenate([self.row_lower, self.lower])
         highs = np.concatenate([self.row_upper, self.upper])
         if not (lows <= highs).all():
-            return Solution("infeasible" if (lows > highs).any() else "failed")
+            if (lows - highs > CERTIFICATE * (abs(lows) + abs(highs))).any():
+                return Solution("infeasible", bound=math.inf)
+            lows = np.minimum(lows, highs)
         if not (abs(cost).max() < HUGE and lows.max() < HUGE and highs.min() > -HUGE):
             return Solution("failed")
-        return self._solve(cost, lows, highs)
+        return method(cost, lows, highs)
+
+    def _certified(self, cost: Array, lows: Array, highs: Array) -> Solution:
+        certifier = self._certifier = self._certifier or Certifier(self.matrix)
+        if found := certifier.certified(self._solve(cost, lows, highs), cost, lows, highs):
+            return found
+        for make in self.fallbacks:
+            other = make(
+                self.matrix, self.row_lower, self.row_upper, self.lower, self.upper, self.clock
+            )
+            answer = other._solve(cost, lows, highs)
+            if other.is_exact and answer.status != "failed":
+                return answer
+            if found := certifier.certified(answer, cost, lows, highs):
+                return found
+        return Solution("failed")
 
     def basis(self) -> bytes | None:
         """Where the last solve ended, if the engine can tell."""

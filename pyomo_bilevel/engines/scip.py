@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._libraries import Array, np, scip, sparse
 from ..analysis.convexity import affine_mask
@@ -14,6 +14,7 @@ from ..problem.program import Program
 from ..problem.symbols import column, pick
 from ..problem.tape import Tape
 from .clock import Clock
+from .effort import Effort
 from .scip_expressions import Translator, Untranslatable
 from .silence import silenced
 from .solution import Solution, Status
@@ -30,16 +31,6 @@ _STATUSES: dict[str, Status] = {
 }
 
 
-class Effort(NamedTuple):
-    cutoff: float = math.inf  # 'infeasible' then means that nothing is below it
-    absolute_gap: float = 1e-8
-    relative_gap: float = 0.0
-    feasibility: float = 1e-8
-    nodes: int = -1
-    seconds: float = math.inf
-    guards_poles: bool = False  # relax a quotient to a product where its denominator may vanish
-
-
 class _Split:
     """The objective, the rows and the slacks: the affine ones in bulk, the others on a tape."""
 
@@ -54,13 +45,23 @@ class _Split:
 
 def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
     """Raises Untranslatable for a function that SCIP cannot hold."""
+    return search(lambda model: _load(model, program, clock, effort), clock, effort)
+
+
+def search(
+    load: Callable[[Any], tuple[list[Any], float]], clock: Clock, effort: Effort
+) -> Solution:
+    """`load` fills a model, and returns its variables and the floor under its objective."""
     clock.check()
     model = _empty_model()
     try:
         with silenced():
-            variables, floor = _load(model, program, clock, effort)
+            variables, floor = load(model)
             _configure(model, effort, min(effort.seconds, clock.remaining))
-            model.optimize()
+            if effort.watch is None:
+                model.optimize()
+            else:
+                _optimize_watched(model, effort.watch)
     except Untranslatable:
         raise
     except Exception:  # SCIP reports numerical trouble with a plain Exception
@@ -69,6 +70,18 @@ def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
     if model.getStatus() == "userinterrupt":
         clock.interrupted = True
     return _solution(model, variables, floor, effort)
+
+
+def _optimize_watched(model: Any, watch: Callable[[float, float], None]) -> None:
+    """Without the interpreter's lock, so that another thread can print what `watch` hears."""
+
+    def listen(model: Any, _: Any) -> None:
+        best, bound = model.getPrimalbound(), model.getDualbound()
+        watch(best if model.getNSols() else math.inf, bound if bound > -INFINITY else -math.inf)
+
+    events = scip.SCIP_EVENTTYPE
+    model.attachEventHandlerCallback(listen, [events.NODESOLVED, events.LPSOLVED])
+    model.optimizeNogil()
 
 
 def _empty_model() -> Any:
@@ -103,19 +116,21 @@ def _configure(model: Any, effort: Effort, seconds: float) -> None:
         model.setObjlimit(effort.cutoff)
 
 
-def _load(model: Any, program: Program, clock: Clock, effort: Effort) -> tuple[list[Any], float]:
-    """Returns the variables, and the floor that the objective was given."""
-    translator = Translator(model, effort.guards_poles)
-    variables = [
+def add_variables(model: Any, lower: Array, upper: Array, integer: Array) -> list[Any]:
+    return [
         model.addVar(
-            vtype="I" if integer else "C",
+            vtype="I" if is_integer else "C",
             lb=low if low > -math.inf else None,
             ub=high if high < math.inf else None,
         )
-        for low, high, integer in zip(
-            program.lower.tolist(), program.upper.tolist(), program.integer
-        )
+        for low, high, is_integer in zip(lower.tolist(), upper.tolist(), integer.tolist())
     ]
+
+
+def _load(model: Any, program: Program, clock: Clock, effort: Effort) -> tuple[list[Any], float]:
+    """Returns the variables, and the floor that the objective was given."""
+    translator = Translator(model, effort.guards_poles)
+    variables = add_variables(model, program.lower, program.upper, program.integer)
     objective, *functions = _functions(translator, program, variables, clock.check)
     floor = -math.inf
     if isinstance(objective, scip.scip.GenExpr) or _can_fall_for_ever(objective):

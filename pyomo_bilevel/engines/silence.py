@@ -11,7 +11,9 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
-_lock = threading.RLock()
+_lock = threading.Lock()
+_switching = threading.Lock()  # held while the streams change, and while a line gets past them
+_saved: dict[int, int] = {}  # copies of the real streams, while they are silenced
 
 
 @cache
@@ -23,19 +25,32 @@ def _c_library() -> Any:
 def silenced() -> Iterator[None]:
     """Send the process's output and error streams to the null device."""
     with _lock, open(os.devnull, "w") as null:
-        saved = {}
         for stream in (sys.stdout, sys.stderr):
             with suppress(AttributeError, OSError, ValueError):
                 stream.flush()
         try:
-            for descriptor in (1, 2):
-                with suppress(OSError):
-                    saved[descriptor] = os.dup(descriptor)
-                    os.dup2(null.fileno(), descriptor)
+            with _switching:
+                for descriptor in (1, 2):
+                    with suppress(OSError):
+                        _saved[descriptor] = os.dup(descriptor)
+                        os.dup2(null.fileno(), descriptor)
             yield
         finally:
             with suppress(OSError):
                 _c_library().fflush(None)
-            for descriptor, copy in saved.items():
-                os.dup2(copy, descriptor)
-                os.close(copy)
+            with _switching:
+                while _saved:
+                    descriptor, copy = _saved.popitem()
+                    os.dup2(copy, descriptor)
+                    os.close(copy)
+
+
+def say(text: str) -> None:
+    """Print a line, silenced or not, with escapes for what the terminal cannot show."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    line = f"{text}\n".encode(encoding, "backslashreplace")
+    with _switching:
+        with suppress(AttributeError, OSError, ValueError, KeyError):
+            os.write(_saved[sys.stdout.fileno()], line)
+            return
+        print(line.decode(encoding), end="", flush=True)

@@ -17,5 +17,6 @@ class Solution(NamedTuple):
     point: Array = None
     objective: float = math.inf
     multipliers: Array = None  # of the rows: objective + multipliers . rows is stationary
-    bound: float = -math.inf  # a lower bound, from the global engine
+    bound: float = -math.inf  # a lower bound, from an LP or a tree search
     bound_multipliers: Array = None
+    ray: Array = None  # of an unbounded LP

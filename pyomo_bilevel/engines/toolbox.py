@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 from .._libraries import Array, Matrix
+from ..problem.mixed import Milp
 from ..problem.program import Program
 from ..reformulations.lifting import lifted, lifted_like
-from . import external, ipopt, scip, slsqp
+from . import external, external_mixed, ipopt, scip, slsqp
 from .clock import Clock
+from .effort import Effort
+from .exact import ExactProgram
 from .glpk import GlpkProgram
+from .highs import HighsProgram
 from .linear import LinearProgram
+from .mixed import Mixed
 from .solution import Solution
+
+GLPK_SIZE = 2500  # rows and columns together; HiGHS is quicker on a larger LP
 
 
 class Engines:
-    def __init__(self, clock: Clock, nlp_solver: Any = None, lp_solver: Any = None) -> None:
+    def __init__(
+        self, clock: Clock, nlp_solver: Any = None, lp_solver: Any = None, mip_solver: Any = None
+    ) -> None:
         self.clock = clock
         self._nlp = None if nlp_solver is None else external.resolve("nlp_solver", nlp_solver)
         self._lp = None if lp_solver is None else external.resolve("lp_solver", lp_solver)
+        self._mip = None if mip_solver is None else external.resolve("mip_solver", mip_solver)
 
     def local(
         self, program: Program, warm: Solution | None = None, iterations: int = 300
@@ -56,11 +67,30 @@ class Engines:
         upper: Array | float,
     ) -> LinearProgram:
         arguments = (matrix, row_lower, row_upper, lower, upper, self.clock)
-        if self._lp is None:
-            return GlpkProgram(*arguments)
-        return external.ExternalProgram(self._lp, *arguments)
+        program: LinearProgram
+        if self._lp is not None:
+            program = external.ExternalProgram(self._lp, *arguments)
+        elif sum(matrix.shape) <= GLPK_SIZE:
+            program = GlpkProgram(*arguments)
+        else:
+            program = HighsProgram(*arguments)
+        is_highs = isinstance(program, HighsProgram)
+        program.fallbacks = (GlpkProgram if is_highs else HighsProgram, ExactProgram)
+        return program
 
-    def spatial(self, program: Program, effort: scip.Effort) -> Solution:
+    @cached_property
+    def takes_pairs(self) -> bool:
+        """Whether `mixed` takes SOS1 constraints."""
+        return self._mip is None or external_mixed.takes_pairs(self._mip)
+
+    @property
+    def mip_name(self) -> str | None:
+        return None if self._mip is None else external.name_of(self._mip)
+
+    def mixed(self, milp: Milp, effort: Effort) -> Solution:
+        return Mixed(self.clock, self.linear, self._mip).solve(milp, effort)
+
+    def spatial(self, program: Program, effort: Effort) -> Solution:
         """A global solve. After a stop it still returns, so that its bound is not lost."""
         return scip.solve(program, self.clock, effort)
 

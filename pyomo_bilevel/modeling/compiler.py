@@ -89,6 +89,7 @@ def compile_problem(structure: Structure, reader: ExpressionReader) -> Problem:
         leader=leader,
         followers=tuple(followers),
         has_jumps=(has_jumps := reader.has_jumps),
+        has_kinks=reader.has_kinks,
         long_sums=pick(builder.long_sums, affine_mask(builder.long_sums, variables, has_jumps)),
     )
 

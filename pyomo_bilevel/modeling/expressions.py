@@ -239,6 +239,10 @@ class ExpressionReader:
     def has_jumps(self) -> bool:
         return not {atom[0] for atom in self.graph.atoms}.isdisjoint({*JUMPS, "if_else_zero"})
 
+    @property
+    def has_kinks(self) -> bool:
+        return any(atom[0] in ("fabs", "fmax", "fmin") for atom in self.graph.atoms)
+
     def _unsupported(self, what: str) -> UnsupportedModelError:
         return UnsupportedModelError(
             f"'{self._owner.name}' uses {what}, which no bilevel solver reads. "

@@ -12,7 +12,7 @@ class Reformulation(ScalarBlock):
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         ScalarBlock.__init__(self, *arguments, **keywords)
-        self._retired: list[Any] = []  # the objectives that the transformation deactivated
+        self._retired: list[Any] = []  # the components that the transformation deactivated
         self._sources: dict[str, Any] = {}  # the user's constraints and variables, by name
         self._names: dict[int, str] = {}  # the reverse, by id; rebuilt when it is out of date
 

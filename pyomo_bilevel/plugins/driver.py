@@ -5,7 +5,7 @@ from __future__ import annotations
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
@@ -15,17 +15,16 @@ from pyomo.opt import OptSolver, SolverStatus
 from .._errors import ModelError
 from .._libraries import np
 from .._version import __version__
-from ..engines.clock import Clock, OutOfTime
+from ..engines.clock import GRACE, Clock, OutOfTime
 from ..engines.toolbox import Engines
 from ..modeling.reader import Reading, read
 from ..problem.scaling import scaled
 from ..running.method import Method, Option
 from ..running.options import COMMON, validated
 from ..running.run import Run
-from .log import Table
+from .log import Table, ticking
 from .results import build_results
 
-GRACE = 0.5  # seconds after a stop in which the last iterate may still be verified
 # Pyomo passes these to every solver. They concern files, of which these solvers write none.
 _FILE_KEYWORDS = (
     *("solver_io", "keepfiles", "symbolic_solver_labels", "file_determinism"),
@@ -65,7 +64,7 @@ class BilevelSolver(OptSolver):
             method.name, self._declared(), {**self.options, **self._gathered(keywords)}
         )
         clock = Clock(options.timelimit)
-        engines = Engines(clock, options.nlp_solver, options.lp_solver)
+        engines = Engines(clock, options.nlp_solver, options.lp_solver, options.mip_solver)
         with np.errstate(all="ignore"):
             reading = read(model)
             if reading.components.reformulations:
@@ -75,8 +74,9 @@ class BilevelSolver(OptSolver):
                     f"{method.name} the model as it was (create_using leaves it so)."
                 )
             run = _prepare(reading, engines, options)
-            run.tell(f"{method.name}: {method.summary}")
-            stop = _execute(method, run)
+            run.step(f"Ran {method.name}: {method.summary}.")
+            with ticking(run) if options.tee else nullcontext():
+                stop = _execute(method, run)
             clock.allow(10 * GRACE)
             dual = model.component("dual")
             wants_duals = isinstance(dual, Suffix) and dual.import_enabled()

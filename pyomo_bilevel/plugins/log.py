@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from ..running.run import Record
+from ..engines.silence import say
+from ..running.run import Record, Run
 
 WIDTH = 12
+TICK = 2.0  # seconds between lines while a search is silent
 
 
 def _cell(name: str, value: Any) -> str:
     if isinstance(value, float):
-        digits = 7 if name in ("objective", "lower_bound", "upper_bound") else 3
+        digits = (
+            7 if name in ("objective", "lower_bound", "upper_bound", "incumbent", "bound") else 3
+        )
         value = f"{value:.{digits}g}"
     return f"{value!s:>{max(WIDTH, len(name))}}"
-
-
-def say(text: str) -> None:
-    """Print a line, with escapes for any character that the terminal cannot show."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 class Table:
@@ -28,8 +28,13 @@ class Table:
 
     def __init__(self) -> None:
         self._columns: list[str] = []
+        self._lock = threading.Lock()
 
     def __call__(self, entry: Record | str) -> None:
+        with self._lock:
+            self._print(entry)
+
+    def _print(self, entry: Record | str) -> None:
         if isinstance(entry, str):
             self._columns = []
             say(entry)
@@ -39,3 +44,21 @@ class Table:
             self._columns = columns
             say(" ".join(_cell(name, name) for name in columns))
         say(" ".join(_cell(name, entry[name]) for name in columns))
+
+
+@contextmanager
+def ticking(run: Run) -> Iterator[None]:
+    """Tell the incumbent, the bound and the gap from a thread, whichever library is at work."""
+    is_over = threading.Event()
+
+    def tick() -> None:
+        while not is_over.wait(TICK):
+            run.tell(run.progress())
+
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()

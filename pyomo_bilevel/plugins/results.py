@@ -14,7 +14,6 @@ from .._libraries import Array, np
 from ..modeling.compiler import dual_sign
 from ..modeling.reader import Reading
 from ..running.run import Run
-from ..verification.stationarity import inspect
 
 _STOPS = {
     "maxTimeLimit": "The time limit was reached.",
@@ -47,7 +46,7 @@ class Point(Mapping[str, float]):
         return repr(dict(self))
 
 
-def termination(run: Run, stop: str | None) -> tuple[str, str]:
+def termination(name: str, run: Run, stop: str | None) -> tuple[str, str]:
     """The termination condition's name, and the message."""
     found = run.found
     if found.proof == "unbounded":
@@ -58,6 +57,8 @@ def termination(run: Run, stop: str | None) -> tuple[str, str]:
     if found.incumbent is None:
         why = f" At the last point tried, {found.objection}." if found.objection else ""
         advice = "Try other start values, more starts, or the solver bilevel_global."
+        if name in ("bilevel", "bilevel_global"):
+            advice = "Try other start values, tighter bounds, or more time."
         return (
             stop or "noSolution",
             f"{_STOPS.get(stop or '', '')} No verified point was found.{why} {advice}".strip(),
@@ -83,7 +84,7 @@ def build_results(
         run.note("A verified point contradicted a subsolver's bound, so the bound was dropped.")
     if found.proof == "unbounded":
         found.incumbent, found.bound = None, -math.inf
-    condition, message = termination(run, stop)
+    condition, message = termination(name, run, stop)
     results = SolverResults()
     solver = results.solver
     solver.name = name
@@ -105,11 +106,12 @@ def build_results(
     solver.iterations = len(found.history)
     solver.wallclock_time = solver.time = run.engines.clock.elapsed
     positions = {variable: k for k, variable in enumerate(problem.names)}
-    # Kept beside the declared fields, so that results.write() leaves the iterates out.
+    # Kept beside the declared fields, so that results.write() leaves them out.
     vars(solver[0])["history"] = [
         {**record, "point": None if record["point"] is None else Point(positions, record["point"])}
         for record in found.history
     ]
+    vars(solver[0])["route"] = list(found.route)
     summary = results.problem
     summary.name = reading.components.levels[0].block.name
     summary.sense = minimize if problem.leader.senses[0] > 0 else maximize
@@ -157,8 +159,7 @@ def follower_duals(reading: Reading, run: Run, point: Array) -> dict[str, float]
     for follower in problem.followers:
         if follower.pareto or problem.integer[follower.variables].any():
             continue
-        state = inspect(problem, follower, point)
-        prices = run.checker.multipliers(follower, state)
+        prices = run.checker.multipliers(follower, point)
         if prices is None:
             run.note(f"The follower '{follower.name}' has no multipliers at this point.")
             continue

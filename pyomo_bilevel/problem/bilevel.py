@@ -84,6 +84,7 @@ class Problem:
     followers: tuple[Level, ...]
     has_jumps: bool  # floor, ceil or Expr_if occurs somewhere
     long_sums: SX  # affine subexpressions that would make derivatives dense
+    has_kinks: bool = False  # abs, max or min occurs somewhere
     cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     def memo(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -99,6 +100,10 @@ class Problem:
     @property
     def size(self) -> int:
         return len(self.names)
+
+    @property
+    def may_be_rough(self) -> bool:
+        return self.has_jumps or self.has_kinks
 
     @property
     def levels(self) -> tuple[Level, ...]:

@@ -92,41 +92,40 @@ def _descend_from(run: Run, plan: Sequence[_Local], first: int, last: int) -> No
         options, tags = local_options(run, local.method), {"method": local.name, "start": k}
         attempts.append(Attempt(local.descend, options, points[k], tags, ceiling))
     names = ", ".join(dict.fromkeys(attempt.tags["method"] for attempt in attempts))
-    run.tell(f"Chose the local method(s) {names}, from {len(attempts)} start(s).")
+    run.step(f"Ran the local method(s) {names}, from {len(attempts)} start(s).")
     run_attempts(run, attempts)
     run.settle_local_endings()
 
 
-def _solve_game(run: Run) -> None:
-    _descend_from(run, [_KKT], 0, run.options.starts or 4)
-
-
-def _solve_simple(run: Run) -> None:
+def _solve_simple(run: Run) -> bool:
     gaps.apply_gaps(run, is_linear=False)
-    run.tell("Chose bilevel_sbp: the model is convex and the leader has no variables.")
+    run.step("Ran bilevel_sbp: the model is convex and the leader has no variables.")
     sbp.solve_with(run, local_options(run, sbp.METHOD))
     run.settle_local_endings()
+    return False
 
 
 def _is_large(problem: Problem) -> bool:
     return problem.size > MANY_VARIABLES and _takes(kkt.METHOD, problem)
 
 
-def _solve_large(run: Run) -> None:
+def _solve_large(run: Run) -> bool:
     gaps.apply_gaps(run, is_linear=False)
     _descend_from(run, [_EBSA], 0, run.options.starts or 1)
     if run.found.incumbent is None:
         _descend_from(run, [_KKT], 0, run.options.starts or 1)
-    if run.options.proof_time is not None:
+    if run.options.proof_time is not None or run.options.timelimit is not None:
         _try_for_a_proof(run, 0, 0)
+    return True
 
 
-def _solve_with_proof(run: Run) -> None:
+def _solve_with_proof(run: Run) -> bool:
     gaps.apply_gaps(run, is_linear=False)
     # With convex followers the first relaxation is exact, and usually quicker than a local solve.
     before = run.options.starts or (0 if _is_convex(run.problem) else 1)
     _descend_from(run, _PLAN, 0, before)
     _try_for_a_proof(run, before, run.options.starts or STARTS)
+    return True
 
 
 def _try_for_a_proof(run: Run, first: int, last: int) -> None:
@@ -135,9 +134,8 @@ def _try_for_a_proof(run: Run, first: int, last: int) -> None:
     seconds = options.proof_time
     if seconds is None:  # without a local method the search is the only source of points
         is_alone = not _takes(kkt.METHOD, run.problem)
-        seconds = max(PROOF_SECONDS * (10 if is_alone else 1), 0.3 * (options.timelimit or 0.0))
+        seconds = PROOF_SECONDS * (10 if is_alone else 1)
     rounds = math.inf if options.max_iter is None else options.max_iter
-    run.tell("Trying for a proof with bilevel_global.")
     try:
         master.advance(min(rounds, FIRST_ROUNDS), seconds / 4, FIRST_NODES)
     except Untranslatable as error:
@@ -149,10 +147,14 @@ def _try_for_a_proof(run: Run, first: int, last: int) -> None:
         if first == 0:  # on its own, so that the others need only check points that beat it
             _descend_from(run, _PLAN, 0, first := min(1, last))
         _descend_from(run, _PLAN, first, last)
-        master.advance(rounds, 0.75 * seconds)
+        has_time = options.proof_time is None and options.timelimit is not None
+        master.advance(rounds, math.inf if has_time else 0.75 * seconds)
+        while has_time and master.is_finished and not run.is_settled and last:
+            cutoff = run.cutoff  # the bound is stuck, so only more starts can gain anything
+            _descend_from(run, _PLAN, last, last := 2 * last)
+            has_time = run.best < cutoff
 
 
-NASH = Route(lambda problem: structure.first_rivalry(problem) is not None, _solve_game)
-SIMPLE = Route(sbp.is_provable, _solve_simple, is_final=False)
+SIMPLE = Route(sbp.is_provable, _solve_simple)
 LARGE = Route(_is_large, _solve_large)
-WITH_PROOF = Route(lambda problem: True, _solve_with_proof)
+WITH_PROOF = Route(search.everything, _solve_with_proof)

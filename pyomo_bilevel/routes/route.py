@@ -10,16 +10,16 @@ from ..running.run import Run
 
 
 class Route(NamedTuple):
-    """One way to bound and search."""
+    """One way to bound and search.
+
+    `solve` returns False to leave an open problem to the next route that accepts it.
+    """
 
     accepts: Callable[[Problem], bool]
-    solve: Callable[[Run], None]
-    is_final: bool = True  # otherwise, what it leaves open goes to the next route that accepts
+    solve: Callable[[Run], bool]
 
 
 def follow(run: Run, routes: Sequence[Route]) -> None:
     for route in routes:
-        if route.accepts(run.problem):
-            route.solve(run)
-            if route.is_final or run.is_settled:
-                return
+        if route.accepts(run.problem) and (route.solve(run) or run.is_settled):
+            return

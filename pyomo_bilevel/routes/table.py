@@ -2,21 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
+
 from ..analysis import structure
-from ..analysis.requirements import require_continuous, require_independent, require_one_objective
+from ..analysis.requirements import require_continuous, require_one_objective
 from ..problem.bilevel import Level, Problem
 from ..running import gaps
 from ..running.method import Method, Option, iteration_limit, nonnegative, whole
 from ..running.run import Run
 from ..verification.efficiency import ratios
-from . import local
+from . import cells, local, parts
 from .clauses import branching
+from .duality import route as duality
 from .relaxation import route as relaxation
-from .route import follow
+from .route import Route, follow
 
-_LINEAR = (branching.ROUTE, relaxation.LINEAR)
-AUTOMATIC = (local.NASH, *_LINEAR, local.SIMPLE, local.LARGE, local.WITH_PROOF)
-GLOBAL = (*_LINEAR, relaxation.NONLINEAR)
+_LINEAR = (
+    duality.LINEAR_MIN_MAX,
+    cells.ROUTE,
+    duality.LINEAR_NETWORK,
+    branching.ROUTE,
+    duality.ROUTE,
+    relaxation.LINEAR,
+)
+_AUTOMATIC = (*_LINEAR, local.SIMPLE, local.LARGE, local.WITH_PROOF)
+_GLOBAL = (*_LINEAR, relaxation.NONLINEAR)
+AUTOMATIC = (parts.route(_AUTOMATIC), *_AUTOMATIC)
+GLOBAL = (parts.route(_GLOBAL), *_GLOBAL)
 
 
 def describe(problem: Problem) -> str:
@@ -39,39 +52,26 @@ def describe(problem: Problem) -> str:
     )
 
 
-def _solve_automatically(run: Run) -> None:
-    run.tell(describe(run.problem))
-    follow(run, AUTOMATIC)
-
-
-def _solve_globally(run: Run) -> None:
-    follow(run, GLOBAL)
-
-
-def _require_global(problem: Problem, who: str) -> None:
-    require_independent(problem, who)
-    for follower in problem.followers:
-        if follower.pareto:
-            ratios(problem, follower)
+def _solve(routes: Sequence[Route], run: Run) -> None:
+    run.step(describe(run.problem))
+    follow(run, routes)
 
 
 def _require(problem: Problem, who: str) -> None:
     if structure.first_rivalry(problem):
-        require_continuous(
-            problem, f"In a Nash game, {who}", alternative="No solver here takes both."
-        )
-        require_one_objective(
-            problem, f"In a Nash game, {who}", alternative="No solver here takes both."
-        )
-    else:
-        _require_global(problem, who)
+        who, alternative = f"In a Nash game, {who}", "No solver here takes both."
+        require_continuous(problem, who, *problem.followers, alternative=alternative)
+        require_one_objective(problem, who, alternative=alternative)
+    for follower in problem.followers:
+        if follower.pareto:
+            ratios(problem, follower)
 
 
 BILEVEL = Method(
     "bilevel",
     "picks and combines the other methods",
     _require,
-    _solve_automatically,
+    partial(_solve, AUTOMATIC),
     (
         *gaps.OPTIONS,
         iteration_limit(None, "Most nodes of a linear search, or rounds of cuts."),
@@ -85,8 +85,8 @@ BILEVEL = Method(
             "proof_time",
             None,
             nonnegative,
-            f"Seconds for the proof of a nonlinear model; {local.PROOF_SECONDS:g}, or 30% of a "
-            "longer `timelimit`.",
+            "Seconds for the proof of a nonlinear model. By default all of `timelimit`; without "
+            f"that {duality.SECONDS:g} for linear followers, else {local.PROOF_SECONDS:g}.",
         ),
     ),
 )
@@ -94,8 +94,8 @@ BILEVEL = Method(
 BILEVEL_GLOBAL = Method(
     "bilevel_global",
     "global search with a valid bound",
-    _require_global,
-    _solve_globally,
+    _require,
+    partial(_solve, GLOBAL),
     (
         *gaps.OPTIONS,
         iteration_limit(

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import replace
 
-from .._libraries import Array, np
+from .._libraries import Array, ca, np
 from ..analysis import structure
 from ..analysis.convexity import affine_mask
 from ..analysis.intervals import enclose, span
+from ..analysis.polynomials import bilinear_form
 from ..engines.toolbox import Engines
 from ..problem import linalg
 from ..problem.bilevel import Label, Problem
+from ..problem.conditions import Conditions, has_conditions
 from ..problem.program import Program
-from ..problem.symbols import column
+from ..problem.symbols import column, pick
 from ..problem.tape import Tape
+from ..reformulations.single_level import SingleLevel
+from ..tolerances import ACCURACY, CANCELLATION
 from .polyhedra import Polyhedra
 
 MOST_BASES = 20_000
+MOST_LPS = 500  # with more multipliers, only those without any bound get an LP
 
 
 def _is_polyhedral(problem: Problem) -> bool:
@@ -34,8 +40,48 @@ def _pair_labels(problem: Problem, polyhedra: Polyhedra) -> list[Label]:
     ]
 
 
-def slack_bounds(problem: Problem, conditions: Program, engines: Engines) -> Array:
-    """The most that each pair's slack can be: by intervals, and by an LP if all rows are linear."""
+def big_ms(problem: Problem, program: Program, engines: Engines) -> tuple[Array, Array]:
+    """For each pair of the KKT program: the most that its multiplier and its slack need to be."""
+    labels = program.without_pairs()[1]
+    multipliers, slacks = np.full(len(labels), math.inf), _slack_bounds(problem, program, engines)
+    model = bilinear_form(_with_linear_leader(problem))
+    if model is None or not has_conditions(model):
+        return multipliers, slacks
+    conditions = Conditions(model)
+    single = SingleLevel(conditions, engines.linear, narrows=False)
+    lower, upper = single.box
+    if not model.is_game:
+        upper[: model.size] = np.minimum(upper[: model.size], single.paths.load)
+    is_paired = np.append(np.zeros(model.size, dtype=bool), ~conditions.is_free)
+    single.tighten(is_paired & (np.isinf(upper) | (conditions.count <= MOST_LPS)))
+    (lower, upper), places = single.box, {label: k for k, label in enumerate(conditions.labels)}
+    order = np.array([places[label] for label in labels])
+    multipliers = upper[conditions.multipliers][order]
+    slacks = np.minimum(slacks, -conditions.constraints.ranges(lower, upper)[0][order]).clip(0)
+    is_fixed_dual = all(structure.jointly_affine(problem, f).all() for f in problem.followers)
+    # With dual_of, the leader may want a multiplier that is no vertex.
+    if np.isinf(multipliers).any() and is_fixed_dual and not (model.is_dual.any() or model.is_game):
+        polyhedra = Polyhedra(problem, engines)
+        found = dict(zip(_pair_labels(problem, polyhedra), _by_vertices(polyhedra)))
+        multipliers = np.minimum(multipliers, [found[label] for label in labels])
+    return multipliers, slacks
+
+
+def _with_linear_leader(problem: Problem) -> Problem:
+    """The followers' bounds need neither the leader's objective nor its nonlinear rows."""
+    leader, kept = problem.leader, structure.jointly_affine(problem, problem.leader)[1:]
+    leader = replace(
+        leader,
+        objectives=ca.SX(0.0),
+        rows=pick(leader.rows, kept),
+        equality=leader.equality[kept],
+        labels=tuple(itertools.compress(leader.labels, kept)),
+    )
+    return replace(problem, leader=leader, cache={})
+
+
+def _slack_bounds(problem: Problem, conditions: Program, engines: Engines) -> Array:
+    """By intervals, and by an LP if all rows are linear."""
     box = list(zip(conditions.lower.tolist(), conditions.upper.tolist()))
     ranges = Tape(conditions.inputs, conditions.slacks).run(
         [box, conditions.values.tolist()], enclose
@@ -47,66 +93,8 @@ def slack_bounds(problem: Problem, conditions: Program, engines: Engines) -> Arr
         for k, place in enumerate(map(places.__getitem__, labels)):
             least = polyhedra.primal.solve(linalg.dense(polyhedra.form.normals[[place]])[0])
             if least.status in ("optimal", "infeasible"):
-                bounds[k] = min(bounds[k], polyhedra.form.offsets[place] - least.objective)
+                bounds[k] = min(bounds[k], polyhedra.form.offsets[place] - least.bound)
     return bounds.clip(0)
-
-
-def multiplier_bounds(problem: Problem, conditions: Program, engines: Engines) -> Array:
-    """Infinite where no bound is known, which is everywhere unless the followers are linear."""
-    labels = conditions.without_pairs()[1]
-    is_linear = all(
-        structure.jointly_affine(problem, follower).all() for follower in problem.followers
-    )
-    if not is_linear or structure.first_pareto(problem):
-        return np.full(len(labels), math.inf)
-    polyhedra = Polyhedra(problem, engines)
-    everything = _pair_labels(problem, polyhedra)
-    bounds = _by_duality(problem, polyhedra, everything)
-    if not structure.dual_variables(problem):  # the leader may want a multiplier that is no vertex
-        bounds = (
-            np.minimum(bounds, _by_vertices(polyhedra))
-            if np.isinf(bounds[~polyhedra.form.is_free]).any()
-            else bounds
-        )
-    found = dict(zip(everything, bounds))
-    return np.array([found[label] for label in labels])
-
-
-def _by_duality(problem: Problem, polyhedra: Polyhedra, labels: list[Label]) -> Array:
-    """The largest value of each multiplier among those that can close the duality gap."""
-    form, (matrix, sides) = polyhedra.form, polyhedra.stationarity
-    gap_row = np.zeros(matrix.shape[1])
-    if _is_polyhedral(problem) and not form.is_free.any():
-        # The gap is weights . objectives + multipliers . (offsets - leader's part), term by term.
-        is_chosen = np.isin(np.arange(problem.size), form.chosen)
-        terms = np.vstack(
-            [-linalg.dense(form.normals) * ~is_chosen, linalg.dense(form.objectives) * is_chosen]
-        )
-        least = [polyhedra.primal.solve(term).objective if term.any() else 0.0 for term in terms]
-        if np.isfinite(least).all():
-            gap_row = np.append(form.offsets, np.zeros(len(form.least_weights))) + least
-    lower, upper = polyhedra.dual_bounds(np.zeros(polyhedra.pairs, dtype=bool))
-    program = polyhedra.engines.linear(
-        linalg.stack([matrix, gap_row[None, :]]),
-        np.append(sides, -np.inf),
-        np.append(sides, 1e-9),
-        lower,
-        upper,
-    )
-    bounds, places = (
-        np.full(polyhedra.pairs, math.inf),
-        {label: k for k, label in enumerate(labels)},
-    )
-    for k, (name, side) in enumerate(labels):
-        program.upper = upper.copy()
-        if (
-            opposite := places.get(Label(name, "lower" if side == "upper" else "upper"))
-        ) is not None:
-            program.upper[opposite] = 0.0  # the two sides of a range never both need a multiplier
-        found = program.solve(-np.eye(1, len(lower), k)[0])
-        if found.status in ("optimal", "infeasible"):
-            bounds[k] = max(-found.objective, 0.0)
-    return bounds
 
 
 def _by_vertices(polyhedra: Polyhedra) -> Array:
@@ -121,7 +109,10 @@ def _by_vertices(polyhedra: Polyhedra) -> Array:
         return np.full(len(normals), math.inf)
     bounds = np.zeros(len(normals))
     for basis in map(list, itertools.combinations(range(len(normals)), rank)):
-        values, _, found_rank, _ = np.linalg.lstsq(normals[basis].T, -cost, rcond=1e-13)
-        if found_rank == rank and (values[~form.is_free[basis]] >= -1e-9 * abs(values).max()).all():
+        values, _, found_rank, _ = np.linalg.lstsq(normals[basis].T, -cost, rcond=CANCELLATION)
+        if (
+            found_rank == rank
+            and (values[~form.is_free[basis]] >= -ACCURACY * abs(values).max()).all()
+        ):
             bounds[basis] = np.maximum(bounds[basis], values)
     return bounds

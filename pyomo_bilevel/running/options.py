@@ -32,10 +32,19 @@ COMMON = (
     Option("starts", 1, whole(1), "Start points for a local method; the first is the model's."),
     Option("seed", 0, whole(0), "Seed for all sampling."),
     Option(
-        "executor", None, _executor, "A `concurrent.futures.Executor` to spread the starts over."
+        "executor",
+        None,
+        _executor,
+        "A `concurrent.futures.Executor` for starts and independent parts.",
     ),
     Option("nlp_solver", None, _pyomo_solver, "A Pyomo solver, or its name, in place of Ipopt."),
     Option("lp_solver", None, _pyomo_solver, "A Pyomo solver, or its name, in place of GLPK."),
+    Option(
+        "mip_solver",
+        None,
+        _pyomo_solver,
+        "A Pyomo solver, or its name, for the mixed-integer linear programs of linear followers.",
+    ),
 )
 
 

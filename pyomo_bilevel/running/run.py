@@ -28,9 +28,11 @@ class Findings:
     repaired: bool = False  # the incumbent is not the method's own point
     objection: str = ""  # to the last point that failed
     is_cut_short: bool = False  # a global search met its limit on iterations or memory
+    is_stopped: bool = False  # a run of its own met its time limit
     bound: float = -math.inf
     proof: Literal["infeasible", "unbounded"] | None = None
     notes: list[str] = field(default_factory=list)
+    route: list[str] = field(default_factory=list)
     history: list[Record] = field(default_factory=list)
 
 
@@ -50,6 +52,7 @@ class Run:
         self.last_point: Array = None  # checked if the run is stopped
         self.ceiling = math.inf  # what earlier attempts reached: a point no better is not checked
         self.gaps = (0.0, 0.0)  # absolute and relative
+        self._watched = (math.inf, -math.inf)  # a running subsolver's best value and bound
 
     @property
     def best(self) -> float:
@@ -80,6 +83,7 @@ class Run:
 
     def record_bounds(self, point: Array | None = None, **fields: Any) -> None:
         lower, upper = self.reported_bounds()
+        self.watch(math.inf, -math.inf)
         self.record(point, lower_bound=lower, upper_bound=upper, gap=upper - lower, **fields)
 
     def reported_bounds(self) -> list[float]:
@@ -91,6 +95,23 @@ class Run:
     def note(self, text: str) -> None:
         if text not in self.found.notes:
             self.found.notes.append(text)
+
+    def step(self, text: str) -> None:
+        """Say what was found or done, once."""
+        if text not in self.found.route:
+            self.found.route.append(text)
+            self.tell(text)
+
+    def watch(self, best: float, bound: float) -> None:
+        """Hear how far a subsolver has come. It is shown, and nothing rests on it."""
+        self._watched = best, bound
+
+    def progress(self) -> Record:
+        best = min(self.best, self._watched[0])
+        bound = min(max(self.found.bound, self._watched[1]), best)
+        incumbent, bound = self.problem.reported(best), self.problem.reported(bound)
+        gap, elapsed = abs(incumbent - bound), self.engines.clock.elapsed
+        return {"incumbent": incumbent, "bound": bound, "gap": gap, "time": elapsed}
 
     def submit(self, point: Array, ending: Ending) -> None:
         """Check a method's last point. Unless it is a sound answer, repair and polish it."""

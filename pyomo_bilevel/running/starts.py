@@ -4,23 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent import futures
-from contextlib import suppress
-from time import time
+from functools import partial
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from .._errors import BilevelError
 from .._libraries import Array, np
-from ..engines.clock import Clock, OutOfTime
-from ..engines.toolbox import Engines
 from ..problem import linalg
 from ..problem.bilevel import Problem
 from ..problem.sampling import scatter
 from ..problem.scaling import slopes
-from ..problem.transport import Parcel
 from .method import Method
 from .run import Findings, Record, Run
+from .workers import Task, spread
 
 Descent = Callable[[Run, Array], None]  # a local method: it submits what it finds from a start
 
@@ -84,61 +79,37 @@ def run_attempts(run: Run, attempts: Sequence[Attempt]) -> None:
                 run.add_record({**tags, **record})
 
         separate = Run(run.problem, run.engines, attempt.options, listen)
-        separate.ceiling = attempt.ceiling
         try:
-            attempt.descend(separate, attempt.start)
+            _descend(attempt, separate)
         finally:
             run.absorb(separate.found)
             run.last_point = separate.last_point
 
 
-def _work(parcel: Parcel, attempt: Attempt, deadline: float) -> Findings:
-    options = attempt.options
-    engines = Engines(Clock(deadline - time()), options.nlp_solver, options.lp_solver)
-    run = Run(parcel.open(), engines, options)
+def _descend(attempt: Attempt, run: Run) -> None:
     run.ceiling = attempt.ceiling
-    with suppress(OutOfTime), np.errstate(all="ignore"):
-        attempt.descend(run, attempt.start)
-    return run.found
+    attempt.descend(run, attempt.start)
 
 
 def _run_remotely(run: Run, attempts: Sequence[Attempt]) -> list[Attempt]:
-    """Returns the attempts that still have to run, because the executor as a whole broke.
+    """Returns the attempts that still have to run, because the executor as a whole broke."""
 
-    One dead process breaks a process pool, and takes the other starts with it.
-    """
-    clock, parcel = run.engines.clock, Parcel.of(run.problem)
-    pending: dict[futures.Future[Findings], Attempt] = {}
-    orphans, lost = [], 0
-    try:
-        for attempt in attempts:
-            options = SimpleNamespace(**{**vars(attempt.options), "executor": None})
-            task = parcel, attempt._replace(options=options), time() + clock.remaining
-            try:
-                pending[run.options.executor.submit(_work, *task)] = attempt
-            except RuntimeError:
-                orphans.append(attempt)
-        while futures.wait(pending, timeout=0.05).not_done:
-            clock.check()
-    finally:
-        for future, attempt in pending.items():
-            if not future.done():
-                future.cancel()
-            elif future.cancelled():
-                lost += 1
-            elif (error := future.exception()) is None:
-                run.absorb(found := future.result())
-                for record in found.history:
-                    run.add_record({**attempt.tags, **record})
-            elif isinstance(error, BilevelError):
-                raise error
-            elif isinstance(error, futures.BrokenExecutor):
-                orphans.append(attempt)
-            else:
-                lost += 1
-    clock.check()
+    def take(k: int, found: Findings) -> None:
+        run.absorb(found)
+        for record in found.history:
+            run.add_record({**attempts[k].tags, **record})
+
+    tasks = [
+        Task(
+            partial(_descend, attempt._replace(options=SimpleNamespace())),
+            run.problem,
+            attempt.options,
+        )
+        for attempt in attempts
+    ]
+    orphans, lost = spread(run, tasks, take)
     if lost:
-        run.note(f"{lost} of {len(attempts)} starts failed on the executor and were left out.")
+        run.note(f"{len(lost)} of {len(attempts)} starts failed on the executor and were left out.")
     if orphans:
         run.note(f"The executor broke, so {len(orphans)} starts ran in this process.")
-    return orphans
+    return [attempts[k] for k in orphans]

@@ -13,7 +13,8 @@ from ..problem.bilevel import Level, Problem, violations
 from ..problem.scaling import rescaled, slopes
 from . import efficiency
 from .duals import fit_duals
-from .feasibility import RELATIVE, ROUNDING, rejecting_constraint, violation
+from .feasibility import RELATIVE, ROUNDING, largest_violation, rejecting_constraint, violation
+from .linear import exact_multipliers, is_exactly_feasible
 from .response import CERTAINTIES, Responder, Response
 from .stationarity import NEAR, State, inspect, magnitudes, sharpen
 
@@ -46,6 +47,7 @@ class Checker:
         self.problem, self.engines = problem, engines
         self._responder = Responder(engines, seed)
         self._responses: dict[tuple[Level, bytes], Response] = {}
+        self._last_exact: dict[Level, tuple[bytes, Array | None]] = {}
 
     def check(self, point: Array, thorough: bool = False) -> Verdict:
         """Unless `thorough`, the check ends at the first objection that it finds."""
@@ -55,12 +57,37 @@ class Checker:
             name = self.problem.names[int(np.isfinite(point).argmin())]
             verdict.objections.append(f"the variable '{name}' has no finite value")
             return verdict
+        if self._is_exact(point):
+            verdict.violation = largest_violation(self.problem, point)
+            return verdict
         local = rescaled(self.problem, point)
         verdict.violation, objection = violation(local, point)
         verdict.objections += [objection] if objection else []
         for follower in local.followers if verdict.ok or thorough else ():
             self._judge(local, follower, verdict)
         return verdict
+
+    def _is_exact(self, point: Array) -> bool:
+        """The quick way for linear followers: their LPs show the point right but for rounding."""
+        problem = self.problem
+        if not all(map(self._is_linear, problem.followers)) or not is_exactly_feasible(
+            problem, point
+        ):
+            return False
+        return all(self._exact_multipliers(f, point) is not None for f in problem.followers)
+
+    def _is_linear(self, follower: Level) -> bool:
+        return (
+            not follower.pareto
+            and not self.problem.integer[follower.variables].any()
+            and structure.is_linear_program(self.problem, follower)
+        )
+
+    def _exact_multipliers(self, follower: Level, point: Array) -> Array | None:
+        if self._last_exact.get(follower, (None,))[0] != (key := point.tobytes()):
+            found = exact_multipliers(self.problem, follower, point, self.engines)
+            self._last_exact[follower] = key, found
+        return self._last_exact[follower][1]
 
     def check_followers(self, point: Array) -> list[str]:
         """The objections to the followers' responses, whatever the leader's constraints say."""
@@ -73,8 +100,14 @@ class Checker:
             self._judge(local, follower, verdict)
         return verdict.objections
 
-    def multipliers(self, follower: Level, state: State) -> Array | None:
+    def multipliers(self, follower: Level, point: Array) -> Array | None:
         """The multipliers of a follower's rows at a verified point, if it has any."""
+        if (
+            self._is_linear(follower)
+            and (found := self._exact_multipliers(follower, point)) is not None
+        ):
+            return found
+        state = inspect(self.problem, follower, point)
         if follower.duals:
             return fit_duals(self.problem, follower, state, self.engines).multipliers
         state = sharpen(self.problem, follower, state, self.engines.clock)

@@ -23,6 +23,16 @@ def rejecting_constraint(local: Problem, point: Array) -> str | None:
     return local.leader.labels[excess.argmax()].name if (excess > 10 * RELATIVE).any() else None
 
 
+def largest_violation(problem: Problem, point: Array) -> float:
+    """Of the rows, in the user's units."""
+    amounts = [
+        violations(problem.evaluate(level, point)[1], level.equality)
+        / problem.weights(level)[len(level.senses) :]
+        for level in problem.levels
+    ]
+    return float(np.concatenate(amounts).max(initial=0.0))
+
+
 def violation(local: Problem, point: Array) -> tuple[float, str | None]:
     """The largest violation in the user's units, and an objection if one is too large."""
     size = 1 + abs(point)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from .._libraries import Array, np
 from ..analysis import structure
 from ..analysis.convexity import affine_mask
-from ..engines.scip import Effort
+from ..engines.effort import Effort
 from ..engines.scip_expressions import Untranslatable
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem

@@ -9,8 +9,8 @@ from .._errors import UnsupportedModelError
 from .._libraries import Array, np
 from ..analysis import structure
 from ..engines import slsqp
+from ..engines.effort import Effort
 from ..engines.linear import LinearProgram
-from ..engines.scip import Effort
 from ..engines.scip_expressions import Untranslatable
 from ..engines.solution import Solution
 from ..engines.toolbox import Engines, restricted

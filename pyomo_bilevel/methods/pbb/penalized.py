@@ -12,7 +12,7 @@ import math
 
 from ..._libraries import Array, ca, dense_linalg, np
 from ...analysis import structure
-from ...engines.scip import Effort
+from ...engines.effort import Effort
 from ...engines.solution import Solution
 from ...problem import linalg
 from ...problem.program import Program

@@ -1,6 +1,3 @@
 """The TransformationFactory classes. Importing this package registers them."""
 
-from . import (
-    first_order,  # noqa: F401
-    value_function,  # noqa: F401
-)
+from . import first_order, linear_dual, value_function  # noqa: F401

@@ -10,15 +10,19 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Objective, Transformation
 
-from ..._errors import ModelError
+from ..._errors import ModelError, UnsupportedModelError
 from ..._libraries import np
 from ...analysis import structure
+from ...analysis.polynomials import bilinear_form, first_beyond_bilinear
+from ...analysis.requirements import require_continuous, require_one_objective
 from ...modeling.blocks import GUARD
 from ...modeling.reader import Reading, read
 from ...modeling.reformulation import Reformulation
 from ...modeling.writer import BlockWriter
 from ...problem.bilevel import Problem
+from ...problem.conditions import Conditions, has_conditions
 from ...problem.program import Program
+from ...reformulations.rewritten import Rewritten
 from ...running.method import Option
 from ...running.options import validated
 
@@ -40,6 +44,15 @@ class BilevelTransformation(Transformation):
     def _warn(self, text: str) -> None:
         logger.warning("%s: %s Check the solution with pyomo_bilevel.verify.", self._name, text)
 
+    def _adopt(self, rewritten: Rewritten, options: SimpleNamespace) -> Program:
+        """Take a rewriting of the leader's functions, which keeps the objective's sense."""
+        if rewritten.curved:
+            self._warn(f"'{rewritten.curved}' keeps a product that has no exact linear form.")
+        if rewritten.is_stale:
+            self._warn("It holds for the current Param values; transform again after a change.")
+        options.replaced, options.keeps_sense = rewritten.replaced, True
+        return rewritten.program
+
     def _apply_to(self, model: Any, **keywords: Any) -> Reformulation:
         return self._transform(model, keywords)
 
@@ -50,6 +63,7 @@ class BilevelTransformation(Transformation):
 
     def _transform(self, model: Any, keywords: dict[str, Any]) -> Reformulation:
         options = validated(self._name, self._options, keywords)
+        options.replaced, options.keeps_sense = set(), False  # the user's constraints to switch off
         with PauseGC(), np.errstate(all="ignore"):
             reading = read(model)
             if reading.components.reformulations:
@@ -66,7 +80,9 @@ class BilevelTransformation(Transformation):
                 writer = BlockWriter(program, block, reading.variables, reading.parameters)
                 self._finish(writer, reading, options)
                 if program.objective is not reading.problem.leader.objectives:
-                    block.objective = Objective(expr=writer.translate(program.objective)[0])
+                    sense = reading.problem.leader.senses[0] if options.keeps_sense else 1
+                    (objective,) = writer.translate(sense * program.objective)
+                    block.objective = Objective(expr=objective, sense=sense)
             except BaseException:
                 model.del_component(block)
                 raise
@@ -75,11 +91,25 @@ class BilevelTransformation(Transformation):
             [leader, *followers] if block.component("objective") is not None else followers
         ):
             block._retired += level.objectives
-        for objective in block._retired:
-            objective.deactivate()
+        block._retired += [block._sources[name] for name in sorted(options.replaced)]
+        for component in block._retired:
+            component.deactivate()
         for follower in followers:
             follower.block.del_component(GUARD)
         return block
+
+
+def linear_conditions(problem: Problem, who: str) -> Conditions:
+    """Refuses all but continuous followers that are LPs, in a model of degree two."""
+    require_continuous(problem, who, *problem.followers)
+    require_one_objective(problem, who)
+    if (model := bilinear_form(problem)) is not None and has_conditions(model):
+        return Conditions(model)
+    raise UnsupportedModelError(
+        f"{who} needs followers that are linear in their own variables, and no term beyond a "
+        f"product of two variables; '{first_beyond_bilinear(problem)}' is not so. "
+        "Use plain bilevel.kkt, or the solver bilevel."
+    )
 
 
 def first_doubt(problem: Problem) -> str | None:

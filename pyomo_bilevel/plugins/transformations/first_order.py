@@ -28,10 +28,12 @@ from ...reformulations.duality_gap import duality_gap
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import kkt
 from ...reformulations.optimality_system import as_equations, as_least_squares, optimality_system
-from ...running.big_m import multiplier_bounds, slack_bounds
-from ...running.method import Option, nonnegative, one_of, positive
+from ...reformulations.rewritten import linearized
+from ...running.big_m import big_ms
+from ...running.method import Option, boolean, nonnegative, one_of, positive
+from ...tolerances import ACCURACY
 from ...verification.efficiency import ratios
-from .base import BilevelTransformation, first_doubt
+from .base import BilevelTransformation, first_doubt, linear_conditions
 
 
 def _bounds(value: Any) -> Any:
@@ -89,8 +91,8 @@ class WithComplementarity(BilevelTransformation):
                 raise ValueError(f"The option 'big_m' names '{key}', which has no multiplier.")
             fallback[matches] = bound
         found, is_guessed = [], False
-        for what, derive in (("multiplier", multiplier_bounds), ("slack", slack_bounds)):
-            derived = derive(problem, program, engines) * (1 + 1e-9)
+        for what, bounds in zip(("multiplier", "slack"), big_ms(problem, program, engines)):
+            derived = bounds * (1 + ACCURACY)
             is_guessed = is_guessed or np.isinf(derived).any()
             found.append(np.where(np.isfinite(derived), derived, fallback))
             for k in np.flatnonzero(np.isinf(found[-1]))[:1]:
@@ -130,7 +132,10 @@ class HighPoint(BilevelTransformation):
 @TransformationFactory.register("bilevel.kkt", doc="Replace each follower by its KKT conditions.")
 class Kkt(WithComplementarity):
     _name = "bilevel.kkt"
-    _options = complementarity_options("mpec")
+    _options = (
+        *complementarity_options("mpec"),
+        Option("linearize", False, boolean, "Replace the leader's products by exact linear terms."),
+    )
 
     def _program(self, reading: Reading, options: SimpleNamespace) -> Program:
         problem = reading.problem
@@ -138,7 +143,11 @@ class Kkt(WithComplementarity):
         for follower in problem.followers:
             if follower.pareto:
                 ratios(problem, follower)
-        program = self._encoded(problem, kkt(problem), options)
+        program = kkt(problem)
+        if options.linearize:
+            conditions = linear_conditions(problem, f"{self._name} with linearize=True")
+            program = self._adopt(linearized(problem, conditions), options)
+        program = self._encoded(problem, program, options)
         if doubt := first_doubt(problem):
             self._warn(doubt)
         return program

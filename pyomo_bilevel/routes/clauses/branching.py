@@ -194,12 +194,19 @@ def has_exact_tree(problem: Problem) -> bool:
         structure.first_nonlinear(problem)
         or structure.first_integer(problem, *problem.followers)
         or structure.dual_variables(problem)
+        or structure.first_rivalry(problem)
     )
 
 
-def _solve(run: Run) -> None:
+def _solve(run: Run) -> bool:
     gaps.apply_gaps(run, is_linear=True)
+    run.step("Branched on the followers' constraints, with an LP for each level.")
     Tree(run).search(math.inf if run.options.max_iter is None else run.options.max_iter)
+    return run.found.is_cut_short
 
 
-ROUTE = Route(lambda problem: has_exact_tree(problem) and not problem.integer.any(), _solve)
+def _accepts(problem: Problem) -> bool:
+    return has_exact_tree(problem) and not problem.integer.any()
+
+
+ROUTE = Route(_accepts, _solve)

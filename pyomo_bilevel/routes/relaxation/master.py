@@ -6,7 +6,8 @@ import math
 
 from ..._libraries import SX, Array, np
 from ...analysis import structure
-from ...engines.scip import Effort
+from ...engines.effort import Effort
+from ...engines.ranges import FAR
 from ...engines.scip_expressions import Untranslatable
 from ...engines.solution import Solution
 from ...problem.bilevel import Level, Problem
@@ -18,7 +19,6 @@ from ...verification.check import Verdict
 from ...verification.polish import can_polish, polish
 from .cuts import Cut, cut_for, leans_on_margin, with_cut
 
-FAR = 1e8  # beyond this, an unbounded variable's value means that SCIP ran into its infinity
 FIRST_NODES = 2000
 
 
@@ -50,6 +50,7 @@ class Master:
             ("master", kinds), lambda: _first_master(problem, kinds)
         )
         self._program = program.following(problem)
+        run.step("Bounded the problem by a relaxation in SCIP, with cuts from better responses.")
         self._cuts: list[Cut] = []
         self._seen: list[Array] = []
         self._nodes = FIRST_NODES
@@ -100,6 +101,7 @@ class Master:
             int(min(nodes, 1e15)),
             seconds,
             True,
+            run.watch if run.options.tee else None,
         )
         found = run.engines.spatial(program, effort)
         if found.status == "failed":

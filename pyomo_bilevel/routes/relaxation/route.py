@@ -20,7 +20,7 @@ ROUNDS = 200  # for a nonlinear problem, when max_iter is not given
 MOST_NODES = 200_000  # in each of its rounds
 
 
-def _solve_linear(run: Run) -> None:
+def _solve_linear(run: Run) -> bool:
     """A mixed-integer linear problem, to the end."""
     problem, limit = run.problem, math.inf if run.options.max_iter is None else run.options.max_iter
     has_margins = structure.first_integer(problem, *problem.followers) and not problem.integer.all()
@@ -31,11 +31,13 @@ def _solve_linear(run: Run) -> None:
     except Untranslatable as error:
         raise refusal(problem, error) from None
     if master.is_unbounded and has_exact_tree(problem):
-        return Tree(run).search(limit)  # it proves what SCIP's 'unbounded' only suggests
+        Tree(run).search(limit)  # it proves what SCIP's 'unbounded' only suggests
+        return True
     run.found.is_cut_short = not master.is_finished and not run.is_proved
+    return True
 
 
-def _solve_nonlinear(run: Run) -> None:
+def _solve_nonlinear(run: Run) -> bool:
     problem, options = run.problem, run.options
     gaps.apply_gaps(run, is_linear=False)
     if not problem.integer.any() and not structure.first_pareto(problem):
@@ -51,19 +53,31 @@ def _solve_nonlinear(run: Run) -> None:
             ROUNDS if options.max_iter is None else options.max_iter, most_nodes=MOST_NODES
         )
     except Untranslatable as error:
-        raise refusal(problem, error) from None
+        raise refusal(problem, error, advises_bilevel=True) from None
     run.found.is_cut_short = not master.is_finished and not run.is_proved
+    return True
 
 
-def refusal(problem: Problem, error: Untranslatable) -> UnsupportedModelError:
+def refusal(
+    problem: Problem, error: Untranslatable, advises_bilevel: bool = False
+) -> UnsupportedModelError:
     names = (structure.first_rough(problem, level) for level in problem.levels)
     culprit = next((f"'{name}'" for name in names if name), "the model")
-    other = "" if problem.integer.any() else ", or use the solver bilevel, which needs no bound"
+    is_local = advises_bilevel and not (problem.integer.any() or structure.first_pareto(problem))
+    other = ", or use the solver bilevel, which needs no bound" if is_local else ""
     return UnsupportedModelError(
         f"The global search cannot bound {culprit}, which uses {error}. Write that part another "
         f"way, such as with binary variables{other}."
     )
 
 
-LINEAR = Route(lambda problem: structure.first_nonlinear(problem) is None, _solve_linear)
-NONLINEAR = Route(lambda problem: True, _solve_nonlinear)
+def _is_linear(problem: Problem) -> bool:
+    return structure.first_nonlinear(problem) is None
+
+
+def everything(problem: Problem) -> bool:
+    return True
+
+
+LINEAR = Route(_is_linear, _solve_linear)
+NONLINEAR = Route(everything, _solve_nonlinear)

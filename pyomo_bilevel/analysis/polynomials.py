@@ -1,0 +1,144 @@
+"""Read the numbers off a problem whose functions are polynomials of degree two at most."""
+
+from __future__ import annotations
+
+from .._libraries import SX, Array, ca, np
+from ..problem.bilevel import Problem
+from ..problem.bilinear import LEADER, Bilinear, Links, as_array
+from ..problem.evaluation import Compiled, symbolic_jacobian
+from ..problem.symbols import column, constants, pick
+from ..problem.tape import Tape
+from ..problem.terms import ONE, Terms
+from . import structure
+from .convexity import affine_mask
+
+
+class Expansion:
+    """The terms of some expressions as functions of the parameters: Taylor's, at the origin."""
+
+    def __init__(self, expressions: SX, slopes: SX, variables: SX, parameters: SX) -> None:
+        self._count, self._variables = expressions.numel(), variables
+        entries = ca.vec(slopes.nz[:])
+        bends = ca.jacobian(entries, variables)
+        rows, columns = (np.array(k, dtype=int) for k in slopes.sparsity().get_triplet())
+        entry, other = (np.array(k, dtype=int) for k in bends.sparsity().get_triplet())
+        # A product of two variables is the slope of both, and a square has twice the slope.
+        (once,) = (columns[entry] >= other).nonzero()
+        entry, other = entry[once], other[once]
+        bends = pick(ca.vec(bends.nz[:]), once) * constants(
+            np.where(columns[entry] == other, 0.5, 1.0)
+        )
+        self._weights = column([expressions, entries, bends])
+        self._function = Compiled([variables, parameters], [self._weights])
+        self._row = np.concatenate([np.arange(self._count), rows, rows[entry]])
+        self._left = np.concatenate([np.full(self._count, ONE), columns, columns[entry]])
+        self._right = np.concatenate([np.full(self._count + len(rows), ONE), other])
+
+    @classmethod
+    def of(cls, expressions: SX, inputs: list[SX], may_be_rough: bool) -> Expansion | None:
+        """None unless every slope is affine."""
+        variables, parameters = inputs
+        if may_be_rough and not _is_polynomial(expressions, variables, parameters):
+            return None
+        slopes = symbolic_jacobian(expressions, variables)
+        if slopes is None or not slopes.nnz():
+            return None
+        if not affine_mask(ca.vec(slopes.nz[:]), variables, False).all():
+            return None
+        return cls(expressions, slopes, variables, parameters)
+
+    def terms(self, values: Array) -> Terms | None:
+        """None if a weight is not finite."""
+        (weights,) = self._function(0.0, values)
+        if not np.isfinite(weights).all():
+            return None
+        return Terms.of(self._count, self._row, self._left, self._right, weights)
+
+    def symbolic(self) -> tuple[Array, Array, Array, SX]:
+        """Each term's row, its two factors, and its weight as an expression in the parameters."""
+        origin = ca.SX.zeros(self._variables.numel())
+        weights = ca.substitute(self._weights, self._variables, origin)
+        return self._row, self._left, self._right, weights
+
+
+def _is_polynomial(expressions: SX, variables: SX, parameters: SX) -> bool:
+    """Only sums, products and powers touch the variables. CasADi's own test takes the slope of
+    a kink or a jump, which is constant almost everywhere, for constant."""
+
+    def is_arithmetic(operation: str, *arguments: bool | float) -> bool:
+        is_fine = all(argument is not False for argument in arguments)
+        return is_fine and operation in ("add", "sub", "mul", "neg", "div", "pow")
+
+    inputs: list[list[bool | float]] = [[True] * variables.numel(), [1.0] * parameters.numel()]
+    outputs = Tape([variables, parameters], expressions).run(inputs, is_arithmetic)
+    return all(output is not False for output in outputs)
+
+
+def bilinear_form(problem: Problem) -> Bilinear | None:
+    """None for a problem of another kind. A scaled problem comes back in the user's units."""
+    if "bilinear" not in problem.facts:
+        problem.facts["bilinear"] = _bilinear_form(problem)
+    return problem.facts["bilinear"]
+
+
+def _bilinear_form(problem: Problem) -> Bilinear | None:
+    levels, followers = problem.levels, problem.followers
+    if structure.first_pareto(problem):
+        return None
+    if not all(structure.is_linear_program(problem, follower) for follower in followers):
+        return None
+    functions = [level.objectives for level in levels] + [level.rows for level in levels]
+    factors = [link.factors for follower in followers for link in follower.duals]
+    expansion = problem.memo(
+        "expansion",
+        lambda: Expansion.of(column(functions + factors), problem.inputs, problem.may_be_rough),
+    )
+    values = problem.values.copy()
+    for level in levels:
+        values[level.weights or slice(0)] = 1.0
+    if expansion is None or (terms := expansion.terms(values)) is None:
+        return None
+    counts = [len(level.equality) for level in levels]
+    firsts, owner = np.cumsum([0, *counts]), np.full(problem.size, LEADER)
+    linked = [
+        (link.variable, first + row)
+        for f, first in zip(followers, firsts[1:])
+        for link in f.duals
+        for row in link.rows
+    ]
+    variables, rows = np.array(linked, dtype=int).reshape(-1, 2).T
+    for k, follower in enumerate(followers):
+        owner[follower.variables] = k
+    return Bilinear(
+        names=np.array(problem.names, dtype=object),
+        lower=problem.lower,
+        upper=problem.upper,
+        integer=problem.integer,
+        start=problem.start,
+        owner=owner,
+        objective=terms.take(np.arange(1)),
+        costs=terms.take(np.arange(1, len(levels))),
+        rows=terms.take(len(levels) + np.arange(firsts[-1])),
+        equality=np.concatenate([level.equality for level in levels]),
+        row_owner=np.arange(LEADER, len(followers)).repeat(counts),
+        labels=as_array([label for level in levels for label in level.labels]),
+        links=Links(variables, rows, terms.constant[len(levels) + firsts[-1] :]),
+        is_dual=np.isin(np.arange(problem.size), structure.dual_variables(problem)),
+    )
+
+
+def first_beyond_bilinear(problem: Problem) -> str:
+    """A function that keeps the followers from being LPs with a quadratic duality gap."""
+    for follower in problem.followers:
+        for k in np.flatnonzero(~structure.analysis(problem, follower).affine)[:1]:
+            return follower.function_name(int(k))
+    curved = [
+        (level, k)
+        for level in problem.levels
+        for k in np.flatnonzero(~structure.jointly_affine(problem, level)).tolist()
+    ]
+    for level, k in curved:
+        if Expansion.of(level.functions[k], problem.inputs, problem.may_be_rough) is None:
+            return level.function_name(k)
+    level, k = curved[-1] if curved else (problem.leader, 0)
+    return level.function_name(k)

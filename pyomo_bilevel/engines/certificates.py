@@ -1,0 +1,81 @@
+"""Tests of what an LP solver claims, on the data as they were given to it.
+
+The LP is: minimize cost . z with lows <= (matrix z, z) <= highs. For any multipliers m of the
+rows, cost . z = (-m) . (matrix z) + (cost + matrix' m) . z. Taking each term at its lowest within
+`lows` and `highs` bounds the objective, whoever computed m and however badly.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .._libraries import Array, Matrix, np, sparse
+from ..problem import linalg
+from ..tolerances import ACCURACY, CANCELLATION, CERTIFICATE
+from .solution import Solution
+
+DENSE_ENTRIES = 20_000  # up to here a dense product is quicker than a sparse one
+
+
+class Certifier:
+    def __init__(self, matrix: Matrix) -> None:
+        is_small = matrix.shape[0] * matrix.shape[1] <= DENSE_ENTRIES
+        self._matrix = linalg.dense(matrix) if is_small else sparse.csr_array(matrix)
+        self._magnitudes = abs(self._matrix)
+        self._transposed, self._transposed_magnitudes = self._matrix.T, self._magnitudes.T
+        self._rows = matrix.shape[0]
+        self._row_sums = self._magnitudes @ np.ones(matrix.shape[1])
+
+    def certified(self, found: Solution, cost: Array, lows: Array, highs: Array) -> Solution | None:
+        """The solution if its certificate holds. An optimal one then has its `bound`.
+
+        The multipliers of an infeasible one are scaled so that they prove 1 <= 0.
+        """
+        if found.status == "infeasible" and found.multipliers is not None:
+            for multipliers in (found.multipliers, -found.multipliers):
+                bound, size, _ = self._dual_bound(0 * cost, multipliers, lows, highs)
+                if bound > CERTIFICATE * size:
+                    return Solution("infeasible", multipliers=multipliers / bound, bound=math.inf)
+        if found.status not in ("optimal", "unbounded") or found.point is None:
+            return None
+        point = np.minimum(np.maximum(found.point, lows[self._rows :]), highs[self._rows :])
+        if not self._is_feasible(point, lows, highs):
+            return None
+        if found.status == "unbounded":
+            is_ray = found.ray is not None and self._is_ray(found.ray, cost, lows, highs)
+            return found._replace(point=point) if is_ray else None
+        objective = float(cost @ point)
+        bound, size, slopes = self._dual_bound(cost, found.multipliers, lows, highs)
+        if not abs(objective - bound) <= CERTIFICATE * (size + slopes @ abs(point)):
+            return None
+        return Solution("optimal", point, objective, found.multipliers, min(bound, objective))
+
+    def _is_feasible(self, point: Array, lows: Array, highs: Array) -> bool:
+        activity, rows = self._matrix @ point, self._rows
+        excess = np.maximum(lows[:rows] - activity, activity - highs[:rows])
+        allowed = self._magnitudes @ (ACCURACY * abs(point) + CERTIFICATE * (point != 0))
+        return bool((excess <= allowed).all())
+
+    def _dual_bound(
+        self, cost: Array, multipliers: Array, lows: Array, highs: Array
+    ) -> tuple[float, float, Array]:
+        """The bound, the magnitude of its terms, and that of each reduced cost's terms."""
+        rows, weights = self._rows, abs(multipliers) * self._row_sums
+        is_usable = np.isfinite(np.where(multipliers > 0, highs[:rows], lows[:rows]))
+        kept = multipliers * (is_usable & (weights > CANCELLATION * weights.max(initial=0.0)))
+        for candidate in (kept, multipliers * is_usable):  # without what looks like noise, or with
+            reduced = cost + self._transposed @ candidate
+            slopes = abs(cost) + self._transposed_magnitudes @ abs(candidate)
+            prices = np.concatenate([-candidate, reduced * (abs(reduced) > CERTIFICATE * slopes)])
+            ends = np.where(prices > 0, lows, np.where(prices < 0, highs, 0.0))
+            if (bound := float(prices @ ends)) > -math.inf:
+                return bound, float(abs(prices) @ abs(ends)), slopes
+        return -math.inf, 0.0, slopes
+
+    def _is_ray(self, ray: Array, cost: Array, lows: Array, highs: Array) -> bool:
+        rows = self._rows
+        ray = np.where(np.isfinite(np.where(ray > 0, highs[rows:], lows[rows:])), 0.0, ray)
+        rates = self._matrix @ ray
+        rates = rates * (abs(rates) > CERTIFICATE * (self._magnitudes @ abs(ray)))
+        is_blocked = (rates != 0) & np.isfinite(np.where(rates > 0, highs[:rows], lows[:rows]))
+        return bool(not is_blocked.any() and cost @ ray < -CERTIFICATE * abs(cost) @ abs(ray))

@@ -1,0 +1,20 @@
+"""How far a tree search should go."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..tolerances import SEARCH_ACCURACY
+
+
+class Effort(NamedTuple):
+    cutoff: float = math.inf  # 'infeasible' then means that nothing is below it
+    absolute_gap: float = SEARCH_ACCURACY
+    relative_gap: float = 0.0
+    feasibility: float = SEARCH_ACCURACY
+    nodes: int = -1
+    seconds: float = math.inf
+    guards_poles: bool = False  # relax a quotient to a product where its denominator may vanish
+    watch: Callable[[float, float], None] | None = None  # hears the best value and the bound

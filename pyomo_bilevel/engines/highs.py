@@ -1,0 +1,143 @@
+"""Large linear programs, and mixed-integer ones, with HiGHS."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from .._libraries import Array, Matrix, highs, np, sparse
+from ..problem.mixed import Milp
+from ..tolerances import ACCURACY
+from .clock import Clock
+from .effort import Effort
+from .linear import LinearProgram
+from .solution import Solution, Status
+
+_STATUSES: dict[str, Status] = {
+    "kOptimal": "optimal",
+    "kInfeasible": "infeasible",
+    "kObjectiveBound": "infeasible",
+    "kUnbounded": "unbounded",
+    "kUnboundedOrInfeasible": "unbounded",
+    **dict.fromkeys(("kTimeLimit", "kInterrupt", "kSolutionLimit"), "limit"),
+}
+_OPTIONS = {"output_flag": False, "small_matrix_value": 1e-12}  # the least that it admits
+
+
+def _loaded(
+    matrix: Matrix, cost: Array, lows: Array, highs_: Array, integer: Array, constant: float = 0.0
+) -> Any:
+    """None if HiGHS refuses the data. `lows` and `highs_` hold the rows, then the columns."""
+    solver, by_column = highs.Highs(), sparse.csc_array(matrix)
+    _set(solver, _OPTIONS)
+    rows, columns = matrix.shape
+    status = solver.passModel(
+        *(columns, rows, by_column.nnz, int(highs.MatrixFormat.kColwise)),
+        *(int(highs.ObjSense.kMinimize), constant, cost),
+        *(lows[rows:], highs_[rows:], lows[:rows], highs_[:rows]),
+        *(by_column.indptr, by_column.indices, by_column.data, integer.astype(np.int32)),
+    )
+    return None if status == highs.HighsStatus.kError else solver
+
+
+def _set(solver: Any, options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        solver.setOptionValue(name, value)
+
+
+@contextmanager
+def _running(clock: Clock) -> Iterator[None]:
+    """HiGHS keeps its pool of threads, and then refuses a user's run with another `threads`."""
+    clock.is_in_library = True
+    try:
+        yield
+    finally:
+        clock.is_in_library = False
+        highs.Highs.resetGlobalScheduler(True)
+
+
+class HighsProgram(LinearProgram):
+    _solver: Any = None
+    _source: Matrix = None
+
+    def _solve(self, cost: Array, lows: Array, highs_: Array) -> Solution:
+        self._push(cost, lows, highs_)
+        if (solver := self._solver) is None:
+            return Solution("failed")
+        solver.setOptionValue("time_limit", solver.getRunTime() + max(self.clock.remaining, 0.0))
+        with _running(self.clock):
+            solver.run()
+        self.clock.check()
+        status = _STATUSES.get(solver.getModelStatus().name, "failed")
+        if status == "infeasible":
+            _, exists, ray = solver.getDualRay()
+            return Solution(status, multipliers=np.array(ray) if exists else None)
+        if status not in ("optimal", "unbounded"):
+            return Solution("failed")
+        solution = solver.getSolution()
+        point = np.array(solution.col_value)
+        if status == "unbounded":
+            _, exists, ray = solver.getPrimalRay()
+            return Solution(status, point, -math.inf, ray=np.array(ray) if exists else None)
+        return Solution(status, point, float(cost @ point), -np.array(solution.row_dual))
+
+    def _push(self, cost: Array, lows: Array, highs_: Array) -> None:
+        rows, columns = self.matrix.shape
+        if self._solver is None or self._source is not self.matrix:
+            self._solver = _loaded(self.matrix, cost, lows, highs_, np.zeros(columns))
+            self._source = self.matrix
+            if self._solver is not None:
+                names = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
+                _set(self._solver, dict.fromkeys(names, ACCURACY))
+        else:
+            moved = (lows != self._lows) | (highs_ != self._highs)
+            for k in np.flatnonzero(moved[:rows]).tolist():
+                self._solver.changeRowBounds(k, lows[k], highs_[k])
+            which = np.flatnonzero(moved[rows:])
+            self._solver.changeColsBounds(
+                len(which), which, lows[rows:][which], highs_[rows:][which]
+            )
+            self._solver.changeColsCost(columns, np.arange(columns), cost)
+        self._lows: Array = lows
+        self._highs: Array = highs_
+
+
+def solve(milp: Milp, clock: Clock, effort: Effort) -> Solution:
+    """A program with integers, and without pairs or products."""
+    lows, highs_ = np.append(milp.row_lower, milp.lower), np.append(milp.row_upper, milp.upper)
+    solver = _loaded(milp.matrix, milp.cost, lows, highs_, milp.integer, milp.constant)
+    if solver is None:
+        return Solution("failed")
+    _set(
+        solver,
+        {
+            "time_limit": max(min(effort.seconds, clock.remaining), 0.0),
+            "mip_abs_gap": effort.absolute_gap,
+            "mip_rel_gap": effort.relative_gap,
+            "mip_feasibility_tolerance": effort.feasibility,
+            "mip_heuristic_run_feasibility_jump": False,  # it takes 10 ms however small the model
+        },
+    )
+    if effort.nodes >= 0:
+        solver.setOptionValue("mip_max_nodes", min(effort.nodes, 2**31 - 1))
+    if effort.cutoff < math.inf:
+        solver.setOptionValue("objective_bound", effort.cutoff)
+
+    def listen(event: Any) -> None:
+        if effort.watch is not None:
+            effort.watch(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound)
+        event.data_in.user_interrupt = clock.interrupted
+
+    solver.cbMipInterrupt.subscribe(listen)
+    with _running(clock):
+        solver.run()
+    status, info = _STATUSES.get(solver.getModelStatus().name, "failed"), solver.getInfo()
+    if status == "infeasible":
+        return Solution(status, bound=effort.cutoff)
+    bound = min(info.mip_dual_bound, effort.cutoff) if status in ("optimal", "limit") else -math.inf
+    if info.primal_solution_status != int(highs.SolutionStatus.kSolutionStatusFeasible):
+        return Solution(status, bound=bound)
+    point = np.array(solver.getSolution().col_value)
+    return Solution(status, point, info.objective_function_value, bound=bound)

@@ -1,0 +1,112 @@
+"""Choose the engine for a mixed-integer program by its constraints and by its numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from .._libraries import np, sparse
+from ..problem.mixed import Milp
+from ..tolerances import FEASIBILITY
+from . import external_mixed, highs, ranges, scip_mixed, tree
+from .clock import Clock
+from .effort import Effort
+from .linear import LinearProgram
+from .solution import Solution
+
+FLOOR = 1e3  # how many times the objective's size it may fall, where nothing else bounds it
+UNTRUSTED_SHARE = 0.3  # of the time, for a solver whose bound will not count
+
+
+class Mixed:
+    def __init__(self, clock: Clock, linear: Callable[..., LinearProgram], outside: Any) -> None:
+        self._clock, self._linear, self._outside = clock, linear, outside
+
+    def solve(self, milp: Milp, effort: Effort) -> Solution:
+        """After a stop it still returns, so that its bound is not lost."""
+        self._clock.check()
+        is_lp = not (milp.integer.any() or len(milp.pairs) or len(milp.products))
+        if is_lp or ranges.is_small_and_awkward(milp, len(milp.pairs)):
+            return tree.solve(milp, self._relaxation(milp), effort)
+        if ranges.is_plain(milp):
+            return self._search(milp, effort)
+        scaled = ranges.equilibrated(milp)
+        if ranges.is_trusted(scaled.milp):
+            return self._search_scaled(scaled, effort)
+        seconds = min(effort.seconds, self._clock.remaining)
+        guess = self._search_scaled(
+            scaled, effort._replace(seconds=UNTRUSTED_SHARE * seconds, watch=None)
+        )
+        rest = effort._replace(seconds=(1 - UNTRUSTED_SHARE) * seconds)
+        found = tree.solve(milp, self._relaxation(milp), rest)
+        is_better = found.point is not None and found.status == "optimal" and not len(milp.products)
+        return (
+            found
+            if is_better or guess.point is None
+            else found._replace(point=guess.point, objective=guess.objective)
+        )
+
+    def _relaxation(self, milp: Milp) -> LinearProgram:
+        return self._linear(milp.matrix, milp.row_lower, milp.row_upper, milp.lower, milp.upper)
+
+    def _search_scaled(self, scaled: ranges.Scaled, effort: Effort) -> Solution:
+        weight, watch = scaled.weight, effort.watch
+        found = self._search(
+            scaled.milp,
+            effort._replace(
+                cutoff=effort.cutoff * weight,
+                absolute_gap=effort.absolute_gap * weight,
+                watch=watch and (lambda best, bound: watch(best / weight, bound / weight)),
+            ),
+        )
+        point = None if found.point is None else found.point * scaled.units
+        return Solution(found.status, point, found.objective / weight, bound=found.bound / weight)
+
+    def _search(self, milp: Milp, effort: Effort) -> Solution:
+        """With an unbounded LP under SOS1 constraints, SCIP has been seen to report a false
+        optimum. So there the objective gets a floor, and reaching the floor proves nothing."""
+        if not (len(milp.pairs) or len(milp.products)) or self._is_bounded(milp):
+            return self._dispatch(milp, effort)
+        sizes = [abs(milp.cost).max() * FLOOR, abs(effort.cutoff - milp.constant)]
+        floor = -FLOOR * max(size for size in sizes if size < math.inf)
+        level = len(milp.cost)  # a new variable, at or above the objective
+        row = sparse.csr_array(np.append(milp.cost, -1.0)[None, :])
+        matrix = sparse.hstack([milp.matrix, sparse.csr_array((milp.matrix.shape[0], 1))])
+        floored = replace(
+            milp,
+            cost=np.eye(1, level + 1, level)[0],
+            matrix=sparse.vstack([matrix, row], format="csr"),
+            row_lower=np.append(milp.row_lower, -np.inf),
+            row_upper=np.append(milp.row_upper, 0.0),
+            lower=np.append(milp.lower, floor),
+            upper=np.append(milp.upper, np.inf),
+            integer=np.append(milp.integer, False),
+        )
+        found = self._dispatch(floored, effort)
+        found = found._replace(point=None if found.point is None else found.point[:level])
+        if found.bound - milp.constant > floor * (1 - FEASIBILITY):
+            return found
+        return found._replace(
+            status="unbounded" if found.status == "optimal" else found.status, bound=-math.inf
+        )
+
+    def _is_bounded(self, milp: Milp) -> bool:
+        ends = np.where(milp.cost > 0, milp.lower, np.where(milp.cost < 0, milp.upper, 0.0))
+        return bool(np.isfinite(ends).all()) or self._relaxation(milp).solve(milp.cost).status in (
+            "optimal",
+            "infeasible",
+        )
+
+    def _dispatch(self, milp: Milp, effort: Effort) -> Solution:
+        if self._outside is not None and not len(milp.products):
+            return external_mixed.solve(self._outside, milp, self._clock, effort)
+        if len(milp.pairs) or len(milp.products):
+            found = scip_mixed.solve(milp, self._clock, effort)
+            is_far = (
+                found.point is not None
+                and (abs(found.point[milp.products[:, 1:]]) > ranges.FAR).any()
+            )
+            return Solution("unbounded") if is_far else found
+        return highs.solve(milp, self._clock, effort)

@@ -1,0 +1,37 @@
+"""Mixed-integer linear programs with SOS1 constraints or products, in SCIP."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._libraries import scip
+from ..problem.mixed import Milp
+from . import scip as engine
+from .clock import Clock
+from .effort import Effort
+from .solution import Solution
+
+
+def solve(milp: Milp, clock: Clock, effort: Effort) -> Solution:
+    def load(model: Any) -> tuple[list[Any], float]:
+        if not len(milp.products):  # cuts gain little beside pairs, and halve the nodes a second
+            model.setSeparating(scip.SCIP_PARAMSETTING.OFF)
+        variables = engine.add_variables(model, milp.lower, milp.upper, milp.integer)
+        terms = [scip.scip.Term(variable) for variable in variables]
+        model.setObjective(scip.Expr({t: c for t, c in zip(terms, milp.cost.tolist()) if c}))
+        model.addObjoffset(milp.constant)
+        matrix = milp.matrix
+        indices, data, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
+        for a, b, low, high in zip(
+            ends, ends[1:], milp.row_lower.tolist(), milp.row_upper.tolist()
+        ):
+            body = scip.Expr({terms[k]: c for k, c in zip(indices[a:b], data[a:b])})
+            model.addCons(scip.ExprCons(body, low if low > -math.inf else None, high))
+        for pair in milp.pairs.tolist():
+            model.addConsSOS1([variables[k] for k in pair])
+        for name, left, right in milp.products.tolist():
+            model.addCons(variables[name] == variables[left] * variables[right])
+        return variables, -math.inf
+
+    return engine.search(load, clock, effort)

@@ -1,0 +1,1 @@
+"""Exact reductions of a bilinear problem. Each returns what undoes it."""

@@ -1,0 +1,16 @@
+"""What a reduction returns."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..._libraries import Array
+from ...problem.bilinear import Bilinear
+from ...problem.terms import Terms
+
+
+class Reduced(NamedTuple):
+    model: Bilinear
+    remark: str = ""  # for the user, if the step is worth telling
+    undo: Terms | None = None  # the old variables in terms of the new, unless they are the same
+    kept: Array = None  # and which of the old ones the new are

@@ -1,0 +1,230 @@
+"""A problem with linear followers as one mixed-integer program, with no guessed M.
+
+Each follower gets the lightest exact form that its structure allows:
+
+- opposed to the leader: its dual alone;
+- every product in its duality gap has a two-valued factor: primal, dual and a zero gap;
+- otherwise complementarity, with the gap as a cut.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+from .._libraries import Array, np
+from ..analysis.bounds import Box, LinearSolver, multiplier_bounds, propagated
+from ..analysis.networks import Networks, has_box_vertices
+from ..analysis.paths import Paths, shortest_paths
+from ..problem.bilinear import LEADER
+from ..problem.conditions import Conditions
+from ..problem.mixed import Draft, Milp
+from ..problem.terms import ONE, Terms
+from .identities import Opposition, leader_functions, opposition, without_products
+from .tightening import tightened
+
+
+class Style(NamedTuple):
+    """The choices that are left in writing the program."""
+
+    keeps_primal: bool = False  # of opposed followers; without it the program is a relaxation
+    always_pairs: bool = False  # complementarity for every follower
+    prefers_pairs: bool = False  # SOS1 constraints even where a valid M is known
+    guess: float = math.inf  # in place of the bounds that are missing; the program is then no bound
+
+
+class Written(NamedTuple):
+    milp: Milp
+    remarks: list[str]
+    lacks_primal: bool
+    lacks_pairs: bool  # some follower is stated by duality alone
+    lacks_bound: Array  # the variables and multipliers whose missing bounds made SOS1 constraints
+
+
+def opposed(conditions: Conditions, lower: Array, upper: Array) -> Opposition:
+    """The opposed followers whose dual has no product with an unbounded factor."""
+    is_open = ~np.isfinite(upper - lower)
+    duals, stationarity = conditions.dual_values, conditions.stationarity
+    is_bounded = ~duals.has(duals.is_product & duals.mentions(is_open))
+    is_faulty = stationarity.is_product & stationarity.mentions(is_open)
+    is_bounded[conditions.model.owner[stationarity.row[is_faulty]]] = False
+    return opposition(leader_functions(conditions), conditions, is_bounded)
+
+
+class SingleLevel:
+    def __init__(self, conditions: Conditions, linear: LinearSolver, narrows: bool = True) -> None:
+        """Without `narrows`, the multipliers' bounds hold at every vertex of a follower's dual."""
+        self._narrows = narrows
+        self.conditions, self.model = conditions, conditions.model
+        self.networks, self._linear = Networks(conditions), linear
+
+    @cached_property
+    def box(self) -> Box:
+        """Valid bounds on the variables and the multipliers. `tighten` may narrow them."""
+        model = self.model
+        lower, upper = propagated(model.rows, model.equality, model.lower, model.upper)
+        is_kept = model.is_choice & np.isfinite(model.upper - model.lower) | model.integer
+        lower, upper = np.where(is_kept, model.lower, lower), np.where(is_kept, model.upper, upper)
+        least, most = multiplier_bounds(self.networks, self._linear if self._narrows else None)
+        return np.append(lower, least), np.append(upper, most)
+
+    @cached_property
+    def opposition(self) -> Opposition:
+        return opposed(self.conditions, *self.box)
+
+    @cached_property
+    def paths(self) -> Paths:
+        return shortest_paths(self.networks)
+
+    def written(self, style: Style) -> Written:
+        conditions, model, remarks = self.conditions, self.model, list[str]()
+        is_opposed, functions = self.opposition.is_opposed, self.opposition.functions
+        if style.always_pairs:
+            is_opposed, functions = is_opposed & False, leader_functions(conditions)
+        linear = (
+            without_products(functions, conditions).functions if not is_opposed.all() else functions
+        )
+        if (removed := int(functions.is_product.sum() - linear.is_product.sum())) > 0:
+            remarks.append(f"Replaced {removed} product(s) by linear terms, through duality.")
+        lower, upper = (bounds.copy() for bounds in self.box)
+        for ends, guess in (lower, -style.guess), (upper, style.guess):
+            ends[model.size :][np.isinf(ends[model.size :])] = guess
+        lower = np.minimum(lower, upper)
+        draft = Draft(lower, upper, np.append(model.integer, np.zeros(conditions.count, bool)))
+        has_primal = ~is_opposed | style.keeps_primal
+        if is_opposed.any():
+            remarks.append(
+                f"Kept only the dual of {is_opposed.sum()} follower(s) opposed to the leader."
+            )
+        if not has_primal.any() and len(corners := self.corner_variables(linear)):
+            draft.make_two_valued(corners)
+            remarks.append("The leader's best choice is a corner of its box, so it is binary.")
+        if not is_opposed.all() and (count := self._use_paths(draft, is_opposed)):
+            remarks.append(f"{count} follower(s) take a shortest path, so their flows are binary.")
+
+        draft.add_rows(
+            linear.take(np.arange(1, linear.count)), model.equality[model.row_owner == LEADER]
+        )
+        is_stated = conditions.is_row & has_primal[conditions.owner]
+        draft.add_rows(conditions.constraints.take(is_stated), conditions.is_free[is_stated])
+        draft.add_rows(conditions.stationarity.take(model.is_followers), equality=True)
+        draft.add_rows(conditions.dual_definitions, equality=True)
+        gaps = conditions.gaps
+        is_switch = np.append(draft.is_two_valued | (draft.lower == draft.upper), True)
+        needs_pairs = gaps.has(~(is_switch[gaps.left] | is_switch[gaps.right])) | style.always_pairs
+        is_strong, needs_pairs = ~is_opposed & ~needs_pairs, ~is_opposed & needs_pairs
+        if is_strong.any():
+            draft.add_rows(gaps.take(is_strong), equality=True)
+            remarks.append(f"Stated {is_strong.sum()} follower(s) by strong duality.")
+        if needs_pairs.any():
+            remarks.append(self._add_complementarity(draft, needs_pairs, style))
+            draft.add_rows(
+                gaps.take(needs_pairs & self._wants_cut(draft, linear)), True, is_cut=True
+            )
+        milp = draft.finished(linear.take(np.arange(1)))
+        if len(milp.products):
+            remarks.append(f"Left {len(milp.products)} product(s) to SCIP's spatial search.")
+        return Written(
+            milp,
+            remarks,
+            not has_primal.all(),
+            not needs_pairs.all(),
+            draft.lacks_bound[: conditions.size],
+        )
+
+    def tighten(self, wanted: Array) -> None:
+        """Try LPs for the bounds of some variables and multipliers."""
+        self.box = tightened(self.conditions, self.box, wanted, self._linear)
+
+    def first_unbounded(self, written: Written) -> str:
+        """The name of a variable or a constraint that lacks a bound."""
+        names = [*self.model.names, *(label.name for label in self.conditions.labels)]
+        return names[written.lacks_bound.argmax()]
+
+    def _wants_cut(self, draft: Draft, functions: Terms) -> Array | bool:
+        """The gap's envelopes help where products remain, and where bounded multipliers meet the
+        leader's limits. Beside prices that were linearized they only slow the search."""
+        values = self.conditions.dual_values
+        is_bounded = ~values.has(
+            values.is_product & values.mentions(np.isinf(draft.upper - draft.lower))
+        )
+        return draft.has_open_products(functions) or values.has(values.is_product) & is_bounded
+
+    def _add_complementarity(self, draft: Draft, needs_pairs: Array, style: Style) -> str:
+        conditions = self.conditions
+        multipliers = conditions.multipliers
+        is_paired = (
+            needs_pairs[conditions.owner] & ~conditions.is_free & (draft.upper[multipliers] > 0)
+        )
+        multipliers, slacks = multipliers[is_paired], -conditions.constraints.take(is_paired)
+        most = slacks.ranges(draft.lower, draft.upper)[1].clip(0)
+        most = np.where(np.isfinite(most), most, style.guess)
+        has_m = np.isfinite(most + draft.upper[multipliers]) & (not style.prefers_pairs)
+        draft.add_switches(multipliers[has_m], slacks.take(has_m), most[has_m])
+        draft.add_pairs(multipliers[~has_m], slacks.take(~has_m), most[~has_m])
+        kinds = (has_m.sum(), "with a valid M"), ((~has_m).sum(), "as SOS1 constraints")
+        told = " and ".join(f"{count} pairs {kind}" for count, kind in kinds if count) or "no pair"
+        return f"Stated complementarity for {needs_pairs.sum()} follower(s): {told}."
+
+    def corner_variables(self, functions: Terms) -> Array:
+        """With only duals left: the leader's continuous factors that may be kept at a bound.
+
+        For fixed multipliers the leader has an LP, so some best choice is one of its vertices.
+        """
+        model, size, (lower, upper) = self.model, self.conditions.size, self.box
+        nothing = np.zeros(self.conditions.count, dtype=bool)
+        is_choice, integer = np.append(model.is_choice, nothing), np.append(model.integer, nothing)
+        products, rows = functions.where(functions.is_product), model.leader_rows
+        is_wanted = (products.uses(size) > 0) & is_choice & ~integer & (lower < upper)
+        is_involved = is_wanted | (rows.uses(size) > 0)
+        has_lp = not (
+            (is_involved & ~is_choice).any()
+            or (is_choice[products.left] & is_choice[products.right]).any()
+            or self.conditions.stationarity.mentions(is_involved & ~integer).any()
+        )
+        has_box = (upper - lower < np.where(integer, 2, np.inf))[is_involved].all()
+        is_valid = is_wanted.any() and has_lp and has_box and has_box_vertices(rows, lower, upper)
+        return np.flatnonzero(is_wanted & is_valid)
+
+    def _use_paths(self, draft: Draft, is_opposed: Array) -> int:
+        """Bound the flows and the prices of shortest paths. Returns how many became binary."""
+        model, paths, prices = self.model, self.paths, self.model.prices
+        takes_path = paths.takes_path & ~is_opposed
+        if model.is_game or not takes_path.any():
+            return 0
+        is_arc = np.append(takes_path, False)[model.owner]
+        least = prices.ranges(model.lower, model.upper)[0]
+        is_used = is_arc & (paths.margin >= 0)
+        draft.upper[: model.size][is_arc] = np.where(is_used, paths.load, 0.0)[is_arc]
+        draft.lower[: model.size][is_arc] = 0.0
+        is_priced = is_used & prices.has(prices.left != ONE)
+        (capped,) = (is_priced & np.isfinite(paths.margin)).nonzero()
+        excess = prices.take(capped) - Terms.constants((least + paths.margin)[capped])
+        draft.add_rows(excess.times(capped), is_cut=True)
+        self._cap_prices(draft, is_arc, paths.margin)
+
+        # If only the leader's objective sees a mixture of paths, and linearly, one path is as good.
+        objective, is_seen = model.objective, model.leader_rows.uses(model.size) > 0
+        is_curved = objective.is_product & ~objective.mentions(model.is_choice)
+        is_seen |= objective.where(is_curved).uses(model.size) > 0
+        takes_path[model.owner[is_seen & is_arc]] = False
+        draft.make_two_valued(np.flatnonzero(is_priced & np.append(takes_path, False)[model.owner]))
+        return int(takes_path.sum())
+
+    def _cap_prices(self, draft: Draft, is_arc: Array, margins: Array) -> None:
+        """A toll at which nobody takes its arcs need not rise further, if it has no other use."""
+        model, prices = self.model, self.model.prices
+        tolls = prices.where(prices.left != ONE)
+        is_free = model.is_choice & ~model.integer & (model.rows.uses(model.size) == 0)
+        is_free[tolls.left[~is_arc[tolls.row] | (tolls.weight < 0)]] = False
+        objective = model.objective.where(model.objective.left != ONE)
+        is_charged = np.isin(
+            objective.left * model.size + objective.right,
+            np.maximum(tolls.row, tolls.left) * model.size + np.minimum(tolls.row, tolls.left),
+        )
+        is_free &= objective.where(~(is_charged & objective.is_product)).uses(model.size) == 0
+        room = np.zeros(model.size)
+        np.maximum.at(room, tolls.left, margins[tolls.row] / tolls.weight)
+        (free,) = (is_free & (tolls.uses(model.size) > 0)).nonzero()
+        draft.upper[free] = np.minimum(draft.upper[free], model.lower[free] + room[free])

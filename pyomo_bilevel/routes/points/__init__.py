@@ -1,0 +1,1 @@
+"""Good points for a problem with linear followers, each exact by construction."""

@@ -1,0 +1,101 @@
+"""Runs of their own, here or on the user's executor, with the same result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent import futures
+from time import time
+from types import SimpleNamespace
+from typing import NamedTuple
+
+from .._errors import BilevelError
+from .._libraries import np
+from ..engines.clock import Clock, OutOfTime
+from ..engines.toolbox import Engines
+from ..problem.bilevel import Problem
+from ..problem.transport import Parcel
+from .run import Findings, Run
+
+
+class Task(NamedTuple):
+    solve: Callable[[Run], None]
+    problem: Problem
+    options: SimpleNamespace
+    seconds: float = math.inf
+
+
+Listener = Callable[[int, Findings], None]  # hears a task's number and what it found
+
+
+def perform(run: Run, tasks: Sequence[Task], take: Listener) -> None:
+    """Every task is done: in this process, if the executor fails it."""
+    waiting = list(range(len(tasks)))
+    if run.options.executor is not None:
+        orphans, lost = spread(run, tasks, take)
+        if waiting := sorted(orphans + lost):
+            run.note(f"{len(waiting)} part(s) failed on the executor, and ran in this process.")
+    for k in waiting:
+        separate = Run(tasks[k].problem, run.engines, tasks[k].options)
+        try:
+            _within_time(tasks[k], separate)
+        finally:
+            take(k, separate.found)
+        run.engines.clock.check()
+
+
+def _within_time(task: Task, run: Run) -> None:
+    try:
+        with run.engines.clock.limited(task.seconds):
+            task.solve(run)
+    except OutOfTime:
+        run.found.is_stopped = True
+
+
+def _work(parcel: Parcel, task: Task, deadline: float) -> Findings:
+    options = task.options
+    clock = Clock(deadline - time())
+    engines = Engines(clock, options.nlp_solver, options.lp_solver, options.mip_solver)
+    run = Run(parcel.open(), engines, options)
+    with np.errstate(all="ignore"):
+        _within_time(task, run)
+    return run.found
+
+
+def spread(run: Run, tasks: Sequence[Task], take: Listener) -> tuple[list[int], list[int]]:
+    """Run tasks on the executor, and take them in order. Returns those that did not run because
+    the executor as a whole broke, and those that failed on it.
+
+    One dead process breaks a process pool, and takes the other tasks with it.
+    """
+    clock = run.engines.clock
+    parcels = {problem: Parcel.of(problem) for problem in {task.problem for task in tasks}}
+    pending: dict[futures.Future[Findings], int] = {}
+    orphans, lost = [], []
+    try:
+        for k, task in enumerate(tasks):
+            options = SimpleNamespace(**{**vars(task.options), "executor": None})
+            parcel = parcels[task.problem]
+            light = task._replace(problem=parcel.shell, options=options)
+            try:
+                pending[
+                    run.options.executor.submit(_work, parcel, light, time() + clock.remaining)
+                ] = k
+            except RuntimeError:
+                orphans.append(k)
+        while futures.wait(pending, timeout=0.05).not_done:
+            clock.check()
+    finally:
+        for future, k in pending.items():
+            if not future.done():
+                future.cancel()
+            elif future.cancelled():
+                lost.append(k)
+            elif (error := future.exception()) is None:
+                take(k, future.result())
+            elif isinstance(error, BilevelError):
+                raise error
+            else:
+                (orphans if isinstance(error, futures.BrokenExecutor) else lost).append(k)
+    clock.check()
+    return orphans, lost
