@@ -5,15 +5,16 @@ PAO's solver names all lead to a solver of this package, which the results name.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
-from pyomo.core import Constraint, Objective, value
+from pyomo.core import Constraint, Objective, Var, value
 from pyomo.core.expr import identify_variables
 from pyomo.opt import SolverFactory, TerminationCondition, check_optimal_termination
 
-from .modeling.blocks import GUARD, ScalarLowerLevel, members
+from .modeling.blocks import DUALS, GUARD, ScalarLowerLevel, follower_of, members
 
 __all__ = ["Solver", "SubModel", "TerminationCondition"]
 
@@ -37,15 +38,31 @@ _IGNORED = (
 
 
 class SubModel(ScalarLowerLevel):
-    """A follower that chooses every variable in its objective and constraints except `fixed`."""
+    """A follower that chooses every variable in its objective and constraints except `fixed`.
 
-    _owns_declared_variables = False
+    Without `fixed` it chooses the variables declared inside it, as in Pyomo 5's pyomo.bilevel.
+    """
+
+    @property
+    def _owns_declared_variables(self) -> bool:  # type: ignore[override]
+        return not self._fixed and any(
+            follower_of(variable) is self and variable.parent_component().local_name != DUALS
+            for variable in self.component_data_objects(Var)
+        )
 
     def __init__(self, *arguments: Any, fixed: Any = None, **keywords: Any) -> None:
         ScalarLowerLevel.__init__(self, *arguments, **keywords)
         self._fixed = [] if fixed is None else [fixed]
 
     def _claimed_variables(self) -> Iterator[Any]:
+        if self._owns_declared_variables:
+            return
+        if not self._fixed:
+            logging.getLogger("pyomo_bilevel").warning(
+                "The SubModel '%s' has no fixed= and declares no variable, so it chooses every "
+                "variable that it mentions. Name the leader's variables in fixed=.",
+                self.name,
+            )
         fixed = {id(variable) for variable in members(self._fixed, f"fixed= of '{self.name}'")}
         for component in self.component_data_objects((Objective, Constraint), active=None):
             if self._is_read(component):

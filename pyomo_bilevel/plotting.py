@@ -158,15 +158,25 @@ def plot_value_function(
     follower, line = problem.followers[0], _along(reading, x, np.linspace(*window, points))
     with np.errstate(all="ignore"):
         exact = np.array([problem.evaluate(follower, _response(reading, z))[0][0] for z in line])
+        constant = problem.constant(follower)
         ax.plot(
-            line[:, x], follower.senses[0] * exact, color="black", lw=2.5, label="value function"
+            line[:, x],
+            follower.senses[0] * (exact + constant),
+            color="black",
+            lw=2.5,
+            label="value function",
         )
         wells = list(map(WellFinder(problem, follower, problem.start, 0, Clock()).wells, line))
         for value in rho:
             smoothed = np.array(
                 [smoothed_value(problem, follower, found, value) for found in wells]
             )
-            ax.plot(line[:, x], follower.senses[0] * smoothed, lw=1.2, label=f"rho = {value:g}")
+            ax.plot(
+                line[:, x],
+                follower.senses[0] * (smoothed + constant),
+                lw=1.2,
+                label=f"rho = {value:g}",
+            )
     ax.set(xlabel=problem.names[x], ylabel=follower.objective_names[0])
     ax.legend()
     return ax

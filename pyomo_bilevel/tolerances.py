@@ -8,6 +8,9 @@ its coefficient. A *scaled* one applies to functions that have been scaled to a 
 # Not a tolerance: it only keeps a divisor away from zero.
 TINY = 1e-300
 
+# Relative. The rounding error of a few operations.
+LAST_DIGIT = 1e-15
+
 # Relative. A sum this small is what rounding leaves of terms that cancel. It is a few hundred
 # units in the last place, which covers a long sum.
 CANCELLATION = 1e-13
@@ -31,3 +34,16 @@ NOISE = 1e-7
 # Scaled. How far the check lets a point be from feasible, and a response from optimal. It must
 # exceed NOISE, or the solvers' own points would fail.
 FEASIBILITY = 1e-6
+
+# Scaled. A constraint that is this close to its limit at a local method's last point is taken to
+# be active there. It must exceed FEASIBILITY.
+ACTIVE = 1e-5
+
+# Relative, or scaled. How much a point can gain by leaning on FEASIBILITY at a cusp or a flat
+# optimum: its square root. It only ever weakens a claim, or chooses between two points.
+LEANING = 1e-3
+
+# In the user's units, and relative: the default gaps that count as a proof. A nonlinear bound
+# comes from points that lean on FEASIBILITY, so its gap must be well above that.
+LINEAR_GAP = 1e-6
+NONLINEAR_GAP = 1e-4

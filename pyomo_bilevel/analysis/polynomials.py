@@ -6,6 +6,7 @@ from .._libraries import SX, Array, ca, np
 from ..problem.bilevel import Problem
 from ..problem.bilinear import LEADER, Bilinear, Links, as_array
 from ..problem.evaluation import Compiled, symbolic_jacobian
+from ..problem.scaling import unweighted
 from ..problem.symbols import column, constants, pick
 from ..problem.tape import Tape
 from ..problem.terms import ONE, Terms
@@ -93,10 +94,7 @@ def _bilinear_form(problem: Problem) -> Bilinear | None:
         "expansion",
         lambda: Expansion.of(column(functions + factors), problem.inputs, problem.may_be_rough),
     )
-    values = problem.values.copy()
-    for level in levels:
-        values[level.weights or slice(0)] = 1.0
-    if expansion is None or (terms := expansion.terms(values)) is None:
+    if expansion is None or (terms := expansion.terms(unweighted(problem).values)) is None:
         return None
     counts = [len(level.equality) for level in levels]
     firsts, owner = np.cumsum([0, *counts]), np.full(problem.size, LEADER)

@@ -11,7 +11,9 @@ from pyomo.common.gc_manager import PauseGC
 from .._libraries import SX, Array, ca, np
 from ..problem.bilevel import Level, Problem
 from ..problem.symbols import column, gradient, pick
+from ..problem.tape import Tape
 from .convexity import Analysis, affine_mask, depends_mask
+from .intervals import Interval, enclose, may_be_undefined
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -69,6 +71,25 @@ def first_rough(problem: Problem, level: Level) -> str | None:
     """A function that may have a kink or a jump."""
     numbers = problem.lower, problem.upper, problem.values
     return _named(level, analysis(problem, level).first_rough(*numbers))
+
+
+@_fact
+def has_lost_domain(problem: Problem, level: Level) -> bool:
+    """Whether a function may be undefined in the box in a way that the solvers do not see."""
+    return bool(level.lost.numel()) and not is_defined(problem, level.lost)
+
+
+def is_defined(problem: Problem, expressions: SX) -> bool:
+    """Throughout the box, apart from isolated points."""
+    doubts = []
+
+    def apply(operation: str, *arguments: Interval | float) -> Interval:
+        doubts.append(may_be_undefined(operation, *arguments))
+        return enclose(operation, *arguments)
+
+    box = list(zip(problem.lower.tolist(), problem.upper.tolist()))
+    Tape(problem.inputs, expressions).run([box, problem.values.tolist()], apply)
+    return not any(doubts)
 
 
 def first_curved_row(problem: Problem, follower: Level) -> str | None:

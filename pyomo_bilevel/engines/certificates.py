@@ -33,7 +33,7 @@ class Certifier:
         """
         if found.status == "infeasible" and found.multipliers is not None:
             for multipliers in (found.multipliers, -found.multipliers):
-                bound, size, _ = self._dual_bound(0 * cost, multipliers, lows, highs)
+                bound, size, _, multipliers = self._dual_bound(0 * cost, multipliers, lows, highs)
                 if bound > CERTIFICATE * size:
                     return Solution("infeasible", multipliers=multipliers / bound, bound=math.inf)
         if found.status not in ("optimal", "unbounded") or found.point is None:
@@ -42,13 +42,13 @@ class Certifier:
         if not self._is_feasible(point, lows, highs):
             return None
         if found.status == "unbounded":
-            is_ray = found.ray is not None and self._is_ray(found.ray, cost, lows, highs)
+            is_ray = found.ray is not None and self.is_ray(found.ray, cost, lows, highs)
             return found._replace(point=point) if is_ray else None
         objective = float(cost @ point)
-        bound, size, slopes = self._dual_bound(cost, found.multipliers, lows, highs)
+        bound, size, slopes, multipliers = self._dual_bound(cost, found.multipliers, lows, highs)
         if not abs(objective - bound) <= CERTIFICATE * (size + slopes @ abs(point)):
             return None
-        return Solution("optimal", point, objective, found.multipliers, min(bound, objective))
+        return Solution("optimal", point, objective, multipliers, min(bound, objective))
 
     def _is_feasible(self, point: Array, lows: Array, highs: Array) -> bool:
         activity, rows = self._matrix @ point, self._rows
@@ -58,8 +58,8 @@ class Certifier:
 
     def _dual_bound(
         self, cost: Array, multipliers: Array, lows: Array, highs: Array
-    ) -> tuple[float, float, Array]:
-        """The bound, the magnitude of its terms, and that of each reduced cost's terms."""
+    ) -> tuple[float, float, Array, Array]:
+        """The bound, the size of its terms and of each reduced cost's, and the multipliers used."""
         rows, weights = self._rows, abs(multipliers) * self._row_sums
         is_usable = np.isfinite(np.where(multipliers > 0, highs[:rows], lows[:rows]))
         kept = multipliers * (is_usable & (weights > CANCELLATION * weights.max(initial=0.0)))
@@ -69,10 +69,10 @@ class Certifier:
             prices = np.concatenate([-candidate, reduced * (abs(reduced) > CERTIFICATE * slopes)])
             ends = np.where(prices > 0, lows, np.where(prices < 0, highs, 0.0))
             if (bound := float(prices @ ends)) > -math.inf:
-                return bound, float(abs(prices) @ abs(ends)), slopes
-        return -math.inf, 0.0, slopes
+                return bound, float(abs(prices) @ abs(ends)), slopes, candidate
+        return -math.inf, 0.0, slopes, multipliers
 
-    def _is_ray(self, ray: Array, cost: Array, lows: Array, highs: Array) -> bool:
+    def is_ray(self, ray: Array, cost: Array, lows: Array, highs: Array) -> bool:
         rows = self._rows
         ray = np.where(np.isfinite(np.where(ray > 0, highs[rows:], lows[rows:])), 0.0, ray)
         rates = self._matrix @ ray

@@ -17,4 +17,14 @@ class Effort(NamedTuple):
     nodes: int = -1
     seconds: float = math.inf
     guards_poles: bool = False  # relax a quotient to a product where its denominator may vanish
+    lowers_floor: bool = False  # try again while the objective reaches the floor that it was given
     watch: Callable[[float, float], None] | None = None  # hears the best value and the bound
+
+    def weighted(self, weight: float) -> Effort:
+        """For the objective times a positive number."""
+        watch = self.watch
+        return self._replace(
+            cutoff=self.cutoff * weight,
+            absolute_gap=self.absolute_gap * weight,
+            watch=watch and (lambda best, bound: watch(best / weight, bound / weight)),
+        )

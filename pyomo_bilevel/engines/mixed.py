@@ -52,15 +52,8 @@ class Mixed:
         return self._linear(milp.matrix, milp.row_lower, milp.row_upper, milp.lower, milp.upper)
 
     def _search_scaled(self, scaled: ranges.Scaled, effort: Effort) -> Solution:
-        weight, watch = scaled.weight, effort.watch
-        found = self._search(
-            scaled.milp,
-            effort._replace(
-                cutoff=effort.cutoff * weight,
-                absolute_gap=effort.absolute_gap * weight,
-                watch=watch and (lambda best, bound: watch(best / weight, bound / weight)),
-            ),
-        )
+        weight = scaled.weight
+        found = self._search(scaled.milp, effort.weighted(weight))
         point = None if found.point is None else found.point * scaled.units
         return Solution(found.status, point, found.objective / weight, bound=found.bound / weight)
 

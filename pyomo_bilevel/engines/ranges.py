@@ -34,10 +34,14 @@ def _sides(milp: Milp) -> Array:
     return _magnitudes(milp.row_upper, milp.lower, milp.upper)
 
 
-def is_plain(milp: Milp) -> bool:
-    return _is_within(_magnitudes(milp.matrix.data, milp.cost), *PLAIN_ENTRIES) and _is_within(
-        _sides(milp), *PLAIN_SIDES
+def are_plain(entries: list[Array], sides: list[Array]) -> bool:
+    return _is_within(_magnitudes(*entries), *PLAIN_ENTRIES) and _is_within(
+        _magnitudes(*sides), *PLAIN_SIDES
     )
+
+
+def is_plain(milp: Milp) -> bool:
+    return are_plain([milp.matrix.data, milp.cost], [milp.row_upper, milp.lower, milp.upper])
 
 
 def is_small_and_awkward(milp: Milp, pairs: int) -> bool:

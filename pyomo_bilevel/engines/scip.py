@@ -5,21 +5,31 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .._libraries import Array, np, scip, sparse
 from ..analysis.convexity import affine_mask
+from ..problem import linalg
 from ..problem.evaluation import Compiled, compiled_jacobian
+from ..problem.mixed import Draft, Milp
 from ..problem.program import Program
 from ..problem.symbols import column, pick
 from ..problem.tape import Tape
+from ..problem.terms import ONE, Terms
+from ..tolerances import TINY
+from . import saturation
 from .clock import Clock
 from .effort import Effort
 from .scip_expressions import Translator, Untranslatable
+from .scip_scaling import WIDEST_SPREAD, scaling
 from .silence import silenced
 from .solution import Solution, Status
 
-INFINITY = 1e15  # SCIP's numbers mean little beyond this
+INFINITY = saturation.HUGE
+FLOORS = (1e3, 1e7, 1e11)  # times the objective's size; each is tried if the one before is reached
+LEAST_GAP = 10  # times the feasibility tolerance; the objective is scaled up to reach it
+MOST_MAGNIFICATION = 1e7  # of the objective, for that
 MEMORY_MB = 4000
 
 _STATUSES: dict[str, Status] = {
@@ -43,9 +53,44 @@ class _Split:
         self.tape = Tape(program.inputs, pick(functions, ~self.affine))
 
 
+def _split(program: Program) -> _Split:
+    return program.memo("scip", lambda: _Split(program))
+
+
+def as_milp(program: Program) -> Milp | None:
+    """None unless all of the program's functions are affine."""
+    if not (split := _split(program)).affine.all():
+        return None
+    origin, count = np.zeros(program.size), len(program.equality)
+    matrix = sparse.coo_array(split.matrix(origin, program.values))
+    (offsets,) = split.offsets(origin, program.values)
+    if not linalg.finite(matrix, offsets):
+        raise Untranslatable("a number that is not finite")
+    row, column = matrix.row.astype(int), matrix.col.astype(int)
+    functions = Terms.of(len(offsets), row, column, np.full(len(row), ONE), matrix.data)
+    functions += Terms.constants(offsets)
+    draft = Draft(program.lower, program.upper, program.integer)
+    draft.add_rows(functions.take(1 + np.arange(count)), program.equality)
+    slacks = functions.take(np.arange(1 + count, len(offsets)))
+    draft.add_pairs(program.paired, slacks, np.full(slacks.count, np.inf))
+    return draft.finished(functions.take(np.arange(1)))
+
+
 def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
     """Raises Untranslatable for a function that SCIP cannot hold."""
-    return search(lambda model: _load(model, program, clock, effort), clock, effort)
+    loader = _Loader(program, clock, effort)
+    for depth in FLOORS:
+        found = search(partial(loader.load, depth), clock, loader.effort)
+        if found.status != "unbounded" or not effort.lowers_floor:
+            break
+    point = None if found.point is None else found.point * loader.units
+    objective = found.objective / loader.weight
+    if loader.doubt:
+        remark = f"No bound was taken from SCIP, because {loader.doubt}."
+        return Solution("failed" if point is None else "limit", point, objective, remark=remark)
+    return Solution(
+        found.status, point, objective, bound=(found.bound - loader.blur) / loader.weight
+    )
 
 
 def search(
@@ -127,28 +172,90 @@ def add_variables(model: Any, lower: Array, upper: Array, integer: Array) -> lis
     ]
 
 
-def _load(model: Any, program: Program, clock: Clock, effort: Effort) -> tuple[list[Any], float]:
-    """Returns the variables, and the floor that the objective was given."""
-    translator = Translator(model, effort.guards_poles)
-    variables = add_variables(model, program.lower, program.upper, program.integer)
-    objective, *functions = _functions(translator, program, variables, clock.check)
-    floor = -math.inf
-    if isinstance(objective, scip.scip.GenExpr) or _can_fall_for_ever(objective):
-        # With an unbounded LP under SOS1 constraints, SCIP has been seen to report a false
-        # optimum. So it minimizes max(objective, floor), and reaching the floor proves nothing.
-        sizes = [abs(program.evaluate(program.start)[0]), abs(effort.cutoff), 1e3]
-        floor = -1e3 * max(size for size in sizes if size < INFINITY / 1e3)
-        level = model.addVar(lb=floor)
-        model.addCons(objective - level <= 0)
-        objective = level
-    model.setObjective(objective)
-    for row, is_equality in zip(functions, program.equality):
-        model.addCons(row == 0 if is_equality else row <= 0)
-    for position, slack in zip(program.paired, functions[len(program.equality) :]):
-        stand_in = model.addVar(lb=0.0)
-        model.addCons(slack - stand_in == 0)
-        model.addConsSOS1([variables[position], stand_in])
-    return variables, floor
+class _Loader:
+    """Writes a program into SCIP, in scaled variables and functions."""
+
+    def __init__(self, program: Program, clock: Clock, effort: Effort) -> None:
+        self._program, self._clock, split, origin = (
+            program,
+            clock,
+            _split(program),
+            np.zeros(program.size),
+        )
+        self._matrix = sparse.csr_array(split.matrix(origin, program.values))
+        (self._offsets,) = split.offsets(origin, program.values)
+        if not (abs(np.concatenate([self._matrix.data, self._offsets])) < 1e19).all():
+            raise Untranslatable("a number of 1e19 or more")
+        self.units, self._factors, too_wide = scaling(
+            program, split.affine, self._matrix, split.tape
+        )
+        self.doubt = (
+            "" if too_wide is None else f"a function's coefficients span over {WIDEST_SPREAD:g}"
+        )
+        relative = effort.relative_gap * abs(effort.cutoff) if effort.cutoff < math.inf else 0.0
+        gap = max(effort.absolute_gap, relative, TINY) * self._factors[0]
+        wanted = max(LEAST_GAP * effort.feasibility / gap, 1.0)
+        self._factors[0] *= 2.0 ** round(math.log2(min(wanted, MOST_MAGNIFICATION)))
+        self.blur = effort.feasibility if wanted > MOST_MAGNIFICATION else 0.0  # of SCIP's bound
+        self.weight = float(self._factors[0])
+        self.effort = effort.weighted(self.weight)
+
+    def load(self, depth: float, model: Any) -> tuple[list[Any], float]:
+        """Returns the variables, and the floor that the objective was given."""
+        program, translator = self._program, Translator(model, self.effort.guards_poles)
+        variables = add_variables(
+            model, program.lower / self.units, program.upper / self.units, program.integer
+        )
+        objective, *functions = self._functions(translator, variables)
+        if translator.doubts:
+            self.doubt = f"within the bounds, '{translator.doubts[0]}' can get a value over 1e15"
+        floor = -math.inf
+        if isinstance(objective, scip.scip.GenExpr) or _can_fall_for_ever(objective):
+            # With an unbounded LP under SOS1 constraints, SCIP has been seen to report a false
+            # optimum. So it minimizes max(objective, floor), and reaching the floor proves nothing.
+            sizes = [
+                self.weight * abs(program.evaluate(program.start)[0]),
+                abs(self.effort.cutoff),
+                1e3,
+            ]
+            floor = -depth * max(size for size in sizes if size < INFINITY / depth)
+            level = model.addVar(lb=floor)
+            model.addCons(objective - level <= 0)
+            objective = level
+        model.setObjective(objective)
+        for row, is_equality in zip(functions, program.equality):
+            model.addCons(row == 0 if is_equality else row <= 0)
+        for position, slack in zip(program.paired, functions[len(program.equality) :]):
+            stand_in = model.addVar(lb=0.0)
+            model.addCons(slack - stand_in == 0)
+            model.addConsSOS1([variables[position], stand_in])
+        return variables, floor
+
+    def _functions(self, translator: Translator, variables: list[Any]) -> list[Any]:
+        program, split, matrix = self._program, _split(self._program), self._matrix
+        factors = self._factors[split.affine]
+        data = (
+            matrix.data * self.units[matrix.indices] * factors.repeat(np.diff(matrix.indptr))
+        ).tolist()
+        terms, indices, ends = (
+            [scip.scip.Term(v) for v in variables],
+            matrix.indices.tolist(),
+            matrix.indptr.tolist(),
+        )
+        affine = (
+            scip.Expr(
+                {terms[k]: c for k, c in zip(indices[a:b], data[a:b])} | {scip.scip.Term(): offset}
+            )
+            for a, b, offset in zip(ends, ends[1:], (self._offsets * factors).tolist())
+        )
+        self._clock.check()
+        ranges = zip(program.lower.tolist(), program.upper.tolist())
+        leaves = map(translator.variable, variables, self.units.tolist(), ranges)
+        outputs = split.tape.run([list(leaves), program.values.tolist()], translator.apply)
+        scaled = map(translator.times, self._factors[~split.affine].tolist(), outputs)
+        curved = (scip.Expr() + e if type(e) is float else e for e in scaled)
+        self._clock.check()
+        return [next(affine if is_affine else curved) for is_affine in split.affine]
 
 
 def _can_fall_for_ever(objective: Any) -> bool:
@@ -157,36 +264,6 @@ def _can_fall_for_ever(objective: Any) -> bool:
         for term, coefficient in objective.terms.items()
         if coefficient and len(term)
     )
-
-
-def _functions(
-    translator: Translator, program: Program, variables: list[Any], check: Callable[[], None]
-) -> list[Any]:
-    split: _Split = program.memo("scip", lambda: _Split(program))
-    origin = np.zeros(program.size)
-    matrix = sparse.csr_array(split.matrix(origin, program.values))
-    (offsets,) = split.offsets(origin, program.values)
-    if not (abs(np.concatenate([matrix.data, offsets])) < 1e19).all():
-        raise Untranslatable("a number of 1e19 or more")
-    terms = [scip.scip.Term(variable) for variable in variables]
-    indices, data, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
-    affine = (
-        scip.Expr(
-            {terms[k]: c for k, c in zip(indices[a:b], data[a:b])} | {scip.scip.Term(): offset}
-        )
-        for a, b, offset in zip(ends, ends[1:], offsets.tolist())
-    )
-    check()
-    leaves = [
-        translator.leaf(v)._replace(range=r)
-        for v, r in zip(variables, zip(program.lower.tolist(), program.upper.tolist()))
-    ]
-    outputs = split.tape.run([leaves, program.values.tolist()], translator.apply)
-    curved = (
-        scip.Expr() + e if type(e) is float else e for e in map(translator.expression, outputs)
-    )
-    check()
-    return [next(affine if is_affine else curved) for is_affine in split.affine]
 
 
 def _solution(model: Any, variables: list[Any], floor: float, effort: Effort) -> Solution:

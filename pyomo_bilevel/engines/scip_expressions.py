@@ -6,10 +6,12 @@ import math
 from typing import Any, NamedTuple
 
 from .._libraries import scip
-from ..analysis.intervals import EVERYTHING, Interval, enclose
+from ..analysis.intervals import EVERYTHING, Interval, enclose, span
+from . import saturation
 
 DEEPEST = 40  # PySCIPOpt recurses over expressions, so a deeper one gets a variable
 LARGEST = 2000  # and so does one whose tree, with shared parts repeated, is larger
+TAME = 8.0  # an exponential of up to twice this is well within SCIP's tolerances
 
 
 class Untranslatable(Exception):
@@ -25,16 +27,26 @@ class _Term(NamedTuple):
     depth: int
     size: int
     range: Interval = EVERYTHING
+    overflows: bool = False  # it may pass SCIP's infinity
+    exponent: _Term | None = None  # if the term is factor * exp(exponent) + constant
 
 
 class Translator:
     def __init__(self, model: Any, guards_poles: bool) -> None:
         self._model, self._guards_poles = model, guards_poles
+        self.doubts: list[str] = []  # operations at which an overflow could cut off a point
         self._named: dict[int, tuple[_Term, _Term]] = {}  # sums that have a variable, by id
 
     @staticmethod
     def leaf(expression: Any, depth: int = 0, size: int = 1) -> _Term:
         return _Term([(1.0, expression)], 1, 0.0, depth, size)
+
+    @staticmethod
+    def variable(variable: Any, unit: float, reach: Interval) -> _Term:
+        return _Term([(unit, variable)], 1, 0.0, 0, 1, reach)
+
+    def times(self, factor: float, term: _Term | float) -> Any:
+        return self.expression(_scaled(factor, term))
 
     def expression(self, term: _Term | float) -> Any:
         if not isinstance(term, _Term):
@@ -53,12 +65,69 @@ class Translator:
         return total if not curved else curved[0] + total if plain or constant else curved[0]
 
     def apply(self, operation: str, *arguments: Any) -> _Term | float:
+        if (safe := self._saturating(operation, *arguments)) is not None:
+            return safe
         result = self._apply(operation, *arguments)
         if not isinstance(result, _Term):
             return result
+        terms = [a for a in arguments if isinstance(a, _Term)]
+        ranges = [span(getattr(a, "range", a)) for a in arguments]
+        overflows = [isinstance(a, _Term) and a.overflows for a in arguments]
+        if saturation.hides_overflow(operation, overflows, ranges):
+            self.doubts.append(operation)
+        reach = enclose(operation, *ranges)
+        is_power = operation == "pow" and isinstance(arguments[1], _Term)
+        is_over = any(overflows) and max(map(abs, reach)) > saturation.HUGE
+        is_affine = len(terms) == 1 and operation in ("add", "sub", "mul", "neg")
         return result._replace(
-            range=enclose(operation, *(getattr(a, "range", a) for a in arguments))
+            range=reach,
+            overflows=is_over or saturation.may_overflow(operation, reach, is_power),
+            exponent=terms[0] if operation == "exp" else terms[0].exponent if is_affine else None,
         )
+
+    def _saturating(self, operation: str, a: Any, b: Any = None) -> _Term | None:
+        """tanh, the logistic function and softplus, without a large exponential."""
+        if operation == "tanh":
+            return self._tanh(a) if max(map(abs, a.range)) > TAME else None
+        inner = b if operation == "div" else a if operation == "log" else None
+        if not (isinstance(inner, _Term) and inner.exponent and inner.exponent.range[1] > TAME):
+            return None
+        factor, constant = inner.parts[0][0], inner.constant
+        if not (factor > 0 and constant > 0):
+            return None
+        # The argument is constant * (1 + exp(u)).
+        u = self.apply("add", inner.exponent, math.log(factor / constant))
+        assert isinstance(u, _Term)
+        if operation == "log":
+            rise, fall = self._sides(u)
+            rest = scip.log(1 + scip.exp(-rise - fall))
+            return self.leaf(rise + rest + math.log(constant), 4, 8)._replace(
+                range=enclose("log", inner.range)
+            )
+        is_same = isinstance(a, _Term) and a.exponent is inner.exponent and not a.constant
+        half = self._tanh(self.apply("mul", 0.5, u))
+        # 1 / (1 + exp(u)) is (1 - tanh(u / 2)) / 2, and exp(u) over the same is one minus that.
+        share = self.apply("add", self.apply("mul", 0.5 if is_same else -0.5, half), 0.5)
+        scaled = self.apply("mul", share, a.parts[0][0] / factor if is_same else 1 / constant)
+        result = scaled if is_same else self.apply("mul", a, scaled)
+        return result if isinstance(result, _Term) else None
+
+    def _sides(self, term: Any) -> tuple[Any, Any]:
+        """Variables for the positive and the negative part."""
+        (low, high), model = term.range, self._model
+        rise, fall = (
+            model.addVar(lb=0.0, ub=max(end, 0.0) if end < saturation.HUGE else None)
+            for end in (high, -low)
+        )
+        model.addCons(self.expression(term) - rise + fall == 0)
+        model.addConsSOS1([rise, fall])
+        return rise, fall
+
+    def _tanh(self, term: Any) -> _Term:
+        rise, fall = self._sides(term)
+        value = 2 / (1 + scip.exp(-2 * rise)) - 2 / (1 + scip.exp(-2 * fall))
+        variable = self._solving(lambda result: result - value, -1.0, 1.0)
+        return self.leaf(variable)._replace(range=enclose("tanh", term.range))
 
     def _apply(self, operation: str, a: Any, b: Any = None) -> _Term | float:
         if operation == "sub":

@@ -19,4 +19,5 @@ class Solution(NamedTuple):
     multipliers: Array = None  # of the rows: objective + multipliers . rows is stationary
     bound: float = -math.inf  # a lower bound, from an LP or a tree search
     bound_multipliers: Array = None
+    remark: str = ""  # for the user: why no bound is given
     ray: Array = None  # of an unbounded LP

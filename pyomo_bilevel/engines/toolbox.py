@@ -92,6 +92,11 @@ class Engines:
 
     def spatial(self, program: Program, effort: Effort) -> Solution:
         """A global solve. After a stop it still returns, so that its bound is not lost."""
+        if (milp := scip.as_milp(program)) is not None:
+            found = self.mixed(milp, effort)
+            return found._replace(
+                point=None if found.point is None else found.point[: program.size]
+            )
         return scip.solve(program, self.clock, effort)
 
 

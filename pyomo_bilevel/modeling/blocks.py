@@ -25,7 +25,7 @@ GUARD_ADVICE = (
     "This is a bilevel model. Solve it with a pyomo_bilevel solver such as bilevel, "
     "or first apply a transformation such as bilevel.kkt"
 )
-_DUALS = "dual_of_constraint"
+DUALS = "dual_of_constraint"
 
 
 class _Notice(ScalarBlock):
@@ -62,9 +62,9 @@ class LowerLevelData(BlockData):
                 f"'{constraint.name}' is not a constraint of the follower '{self.name}'. "
                 "Call dual_of on the LowerLevel block that holds it."
             )
-        if self.component(_DUALS) is None:
-            self.add_component(_DUALS, Var(AnySet, dense=False))
-        variables = self.component(_DUALS)
+        if self.component(DUALS) is None:
+            self.add_component(DUALS, Var(AnySet, dense=False))
+        variables = self.component(DUALS)
         key = constraint.getname(fully_qualified=True, relative_to=self)
         if key not in variables or not any(c is constraint for c, _ in self._dual_links):
             self._dual_links = [link for link in self._dual_links if link[1].index() != key]

@@ -18,7 +18,10 @@ class LevelForms(NamedTuple):
     name: str
     pareto: str | None
     objectives: list[tuple[str, int, Form]]
+    constants: list[Form]
     rows: list[tuple[Label, Form]]
+    domains: list[int]  # atoms, as `Graph.domains` gives them
+    lost: list[int]
     duals: list[tuple[int, str]]  # a variable in reading order, and its constraint's name
 
 
@@ -53,6 +56,9 @@ def compile_problem(structure: Structure, reader: ExpressionReader) -> Problem:
             equality=np.array([label.side == "equal" for label, _ in forms.rows], dtype=bool),
             labels=tuple(label for label, _ in forms.rows),
             pareto=forms.pareto,
+            constants=builder.column(forms.constants),
+            domains=builder.column([Form(0.0, {atom: 1.0}) for atom in forms.domains]),
+            lost=builder.column([Form(0.0, {atom: 1.0}) for atom in forms.lost]),
         )
         for k, forms in enumerate(structure.levels)
     ]

@@ -51,6 +51,7 @@ class ExpressionReader:
         self.parameters: list[Any] = []
         self.values: list[float] = []
         self._known: dict[int, tuple[Any, Form]] = {}  # keeps each node alive, so ids are unique
+        self.written: list[int] = []  # the atoms first met outside any Expr_if
         self._owner: Any = None
         self._has_branch = False
 
@@ -72,6 +73,8 @@ class ExpressionReader:
                 known[id(stack.pop())] = node, self._leaf(node)
         form = self._form(expression)
         self._check_numbers(form, first)
+        if not self._has_branch:
+            self.written += range(first, len(self.graph.atoms))
         return form
 
     def _unread(self, node: Any) -> list[Any]:

@@ -15,6 +15,7 @@ from ..problem.tape import fold, symbolic
 
 LONG = 24  # a longer sum is built in bulk, and is not copied into the sum that holds it
 MANY_TERMS = 2000  # with fewer in all long sums together, they need no special care
+_PARTIAL = ("log", "sqrt", "pow", "asin", "acos", "acosh", "atanh")  # not defined everywhere
 
 
 class Form(NamedTuple):
@@ -28,12 +29,19 @@ def number(value: float) -> Form:
     return Form(value, {})
 
 
+def _parts(kind: str, arguments: list[Any]) -> list[int]:
+    if kind == "sum":
+        return [atom for atom, _ in arguments[1]]
+    return [] if kind in ("variable", "parameter") else arguments
+
+
 class Graph:
     """Atoms: ('variable', k), ('parameter', k), ('sum', constant, terms), (operation, *atoms)."""
 
     def __init__(self) -> None:
         self.atoms: list[tuple[Any, ...]] = []
-        self._has_abs = False
+        self._has_abs = self._has_partial = False
+        self._varies: list[bool] = []
         self._positions: dict[tuple[Any, ...], int] = {}
 
     def atom(self, *description: Any) -> int:
@@ -61,7 +69,15 @@ class Graph:
         if not (arguments[0].terms or arguments[-1].terms):
             return number(fold(operation, *(argument.constant for argument in arguments)))
         self._has_abs = self._has_abs or operation == "fabs"
-        return Form(0.0, {self.atom(operation, *map(self.sealed, arguments)): 1.0})
+        atom = self.atom(operation, *map(self.sealed, arguments))
+        self._has_partial = self._has_partial or self._is_partial(atom)
+        return Form(0.0, {atom: 1.0})
+
+    def _is_partial(self, atom: int) -> bool:
+        kind, *arguments = self.atoms[atom]
+        if kind == "pow" and (exponent := self.atoms[arguments[1]])[0] == "sum" and not exponent[2]:
+            return exponent[1] % 1 != 0 and self.varies(atom)
+        return kind in _PARTIAL and self.varies(atom)
 
     def combination(self, parts: Iterable[tuple[float, Form]]) -> Form:
         constant, terms = 0.0, dict[int, float]()
@@ -89,6 +105,57 @@ class Graph:
                 atom = self.sealed(form)
             atoms.append(atom)
         return Form(0.0, {self.atom("mul", *sorted(atoms)): factor})
+
+    def varies(self, atom: int) -> bool:
+        """Whether an atom holds a variable."""
+        for kind, *arguments in self.atoms[len(self._varies) :]:
+            self._varies.append(
+                kind == "variable" or any(self._varies[a] for a in _parts(kind, arguments))
+            )
+        return self._varies[atom]
+
+    def without_constant(self, form: Form) -> tuple[Form, Form]:
+        """The terms that hold a variable, and the rest, which includes the constants of sums."""
+        varying, constant = [], [(1.0, number(form.constant))]
+        for atom, coefficient in form.terms.items():
+            if self.varies(atom) and self.atoms[atom][0] == "sum":
+                inner, rest = self.without_constant(self.opened(atom))
+                varying.append((coefficient, inner))
+                constant.append((coefficient, rest))
+            else:
+                (varying if self.varies(atom) else constant).append(
+                    (coefficient, Form(0.0, {atom: 1.0}))
+                )
+        return self.combination(varying), self.combination(constant)
+
+    def domains(self, forms: Iterable[Form], written: Iterable[int]) -> tuple[list[int], list[int]]:
+        """Atoms that must be defined although the forms may evaluate without them; and those of
+        them that the solvers do not see at all.
+
+        A maximum ignores an undefined argument, and the square of a root is taken for its
+        argument. Of the atoms that were `written`, some may have cancelled.
+        """
+        if not self._has_partial:
+            return [], []
+        written = [a for a in written if self._is_partial(a)]
+        waiting, seen, ignored, lost = [a for form in forms for a in form.terms], set[int](), [], []
+        while waiting:
+            if (atom := waiting.pop()) in seen:
+                continue
+            seen.add(atom)
+            kind, *arguments = self.atoms[atom]
+            parts = _parts(kind, arguments)[: 1 if kind == "if_else_zero" else None]
+            waiting += parts
+            if kind in ("fmax", "fmin"):
+                ignored += parts
+            elif kind == "pow" or (kind == "mul" and parts[0] == parts[1]):
+                lost += [
+                    a
+                    for a in parts[:1]
+                    if self.atoms[a][0] in ("sqrt", "pow") and self._is_partial(a)
+                ]
+        lost += [atom for atom in written if atom not in seen]
+        return sorted({*ignored, *lost}), sorted(set(lost))
 
     def with_maxima(self, form: Form) -> Form:
         """Rewrite c (a + b + |a - b|) as 2c max(a, b), whose convexity and sign can be seen."""

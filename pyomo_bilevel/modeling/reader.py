@@ -15,6 +15,7 @@ from pyomo.core.base.component_namer import index_repr
 from .._errors import ModelError, UnsupportedModelError
 from .._libraries import Array, np
 from ..problem.bilevel import Label, Problem
+from ..tolerances import ACCURACY
 from .compiler import LevelForms, Structure, compile_problem
 from .components import Components, LevelComponents, collect
 from .expressions import ExpressionReader
@@ -76,7 +77,10 @@ def _read(model: Any) -> Reading:
         previous = _compiled[model] = structure, compile_problem(structure, reader)
     lower, upper = (np.array([pair[side][1] for pair in sides], dtype=float) for side in (0, 1))
     integer = previous[1].integer
-    lower[integer], upper[integer] = np.ceil(lower[integer] - 1e-9), np.floor(upper[integer] + 1e-9)
+    lower[integer], upper[integer] = (
+        np.ceil(lower[integer] - ACCURACY),
+        np.floor(upper[integer] + ACCURACY),
+    )
     problem = replace(
         previous[1],
         lower=lower,
@@ -89,12 +93,13 @@ def _read(model: Any) -> Reading:
 
 def _read_level(reader: ExpressionReader, level: LevelComponents) -> LevelForms:
     combination = reader.graph.combination
-    objectives, rows = [], []
+    objectives, constants, rows, first = [], [], [], len(reader.written)
     for objective in level.objectives:
         sense = int(objective.sense)
-        objectives.append(
-            (objective.name, sense, _signed(sense, reader.read(objective.expr, objective)))
-        )
+        form = _signed(sense, reader.read(objective.expr, objective))
+        varying, constant = reader.graph.without_constant(form)
+        objectives.append((objective.name, sense, varying))
+        constants.append(constant)
     for constraint, name in zip(level.constraints, _names(level.constraints)):
         lower, body, upper = constraint.to_bounded_expression()
         sides = {"lower": _bound(reader, constraint, lower, -1)[0]}
@@ -111,9 +116,10 @@ def _read_level(reader: ExpressionReader, level: LevelComponents) -> LevelForms:
                 )
                 rows.append((Label(name, side), _signed(-1 if side == "lower" else 1, row)))
     pareto = getattr(level.block.parent_component(), "_pareto", None)
-    return LevelForms(
-        level.block.name, pareto if len(objectives) > 1 else None, objectives, rows, []
-    )
+    forms = [*(form for _, _, form in objectives), *(form for _, form in rows)]
+    domains = reader.graph.domains(forms, reader.written[first:])
+    pareto = pareto if len(objectives) > 1 else None
+    return LevelForms(level.block.name, pareto, objectives, constants, rows, *domains, [])
 
 
 def _names(members: list[Any]) -> list[str]:

@@ -4,7 +4,26 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.core.base.block import ScalarBlock
+from pyomo.core.base.block import Block, ScalarBlock
+from pyomo.core.base.constraint import ScalarConstraint
+
+PAIRS_ADVICE = (
+    "This solver skips the Complementarity components. First apply a transformation such as "
+    "mpec.simple_nonlinear, or give bilevel.kkt the option complementarity=sos1 or big_m"
+)
+
+
+class PairsGuard(ScalarConstraint):
+    """A constraint on a Param without a value, which fails with the Param's name as advice.
+
+    It is active only while the block's Complementarity is. Each mpec transformation turns that
+    into a Block, and so lifts the guard.
+    """
+
+    @property
+    def active(self) -> bool:
+        pairs = self.parent_block().component("complementarity")
+        return self._active and pairs is not None and pairs.active and pairs.ctype is not Block
 
 
 class Reformulation(ScalarBlock):

@@ -13,6 +13,7 @@ from .._libraries import SX, Array
 from ..problem.program import Group, Program
 from ..problem.symbols import column, pick
 from ..problem.tape import UNARY_FUNCTIONS, Tape
+from .reformulation import PAIRS_ADVICE, PairsGuard
 
 
 def _indicator(test: Any) -> Any:
@@ -144,6 +145,9 @@ class BlockWriter:
         component = self.add("complementarity", Complementarity, labels)
         for label, variable, slack in zip(labels, paired, slacks):
             component.add(label, complements(variable >= 0, slack >= 0))
+        unset = pyo.Param(mutable=True, within=pyo.Reals)
+        self.block.add_component(PAIRS_ADVICE, unset)
+        self.block.complementarity_guard = PairsGuard(expr=paired[0] >= unset)
 
     def write_pairs_as_sos1(self) -> None:
         labels, paired, slacks = self._pairs()

@@ -13,7 +13,8 @@ from ..analysis import structure
 from ..engines.clock import Clock
 from ..engines.toolbox import Engines
 from ..modeling.reader import Reading, read
-from ..problem.scaling import scaled
+from ..problem.bilevel import Problem
+from ..reformulations.reductions.preparation import Prepared, prepared
 from ..verification.check import Checker, Verdict
 from ..verification.repair import repair
 
@@ -54,13 +55,18 @@ class Verification:
         return text
 
 
-def _checker(reading: Reading) -> Checker:
-    return Checker(scaled(reading.problem), Engines(Clock()), seed=0)
+def _prepared(problem: Problem, point: Array) -> Prepared:
+    is_whole = (problem.clip(point.round()) == point)[problem.integer].all()
+    return prepared(problem, has_whole_integers=is_whole)
 
 
-def _verification(reading: Reading, verdict: Verdict) -> Verification:
+def _checker(problem: Problem) -> Checker:
+    return Checker(problem, Engines(Clock()), seed=0)
+
+
+def _verification(reading: Reading, verdict: Verdict, units: Array) -> Verification:
     better = ComponentMap(
-        (reading.variables[k], float(point[k]))
+        (reading.variables[k], float(units[k] * point[k]))
         for follower, point in verdict.better.items()
         for k in follower.variables
     )
@@ -78,20 +84,29 @@ def verify(model: Any) -> Verification:
     """Check the values now in a model, transformed or not, by solving each follower again."""
     with np.errstate(all="ignore"):
         reading = read(model)
-        return _verification(
-            reading, _checker(reading).check(reading.current_point(), thorough=True)
-        )
+        point = reading.current_point()
+        problem, units = _prepared(reading.problem, point)
+        verdict = _checker(problem).check(point / units, thorough=True)
+        return _verification(reading, verdict, units)
 
 
 def responses(reading: Reading, point: Array) -> Verdict:
     """The verdict on the followers' optimal responses to the leader's values in `point`."""
     problem = reading.problem
     leaders = np.setdiff1d(problem.leader.variables, structure.dual_variables(problem))
-    lower, upper, start = problem.lower.copy(), problem.upper.copy(), problem.start.copy()
-    lower[leaders] = upper[leaders] = start[leaders] = point[leaders]
-    integer = problem.integer & ~np.isin(np.arange(problem.size), leaders)
-    held = replace(scaled(replace(problem, start=start)), lower=lower, upper=upper, integer=integer)
-    return repair(Checker(held, Engines(Clock()), seed=0), start)
+    is_held, start = np.isin(np.arange(problem.size), leaders), problem.start.copy()
+    start[leaders] = point[leaders]
+    problem, units = _prepared(
+        replace(problem, start=start), np.where(is_held, start, start.round())
+    )
+    held = replace(
+        problem,
+        lower=np.where(is_held, start / units, problem.lower),
+        upper=np.where(is_held, start / units, problem.upper),
+        integer=problem.integer & ~is_held,
+    )
+    verdict = repair(_checker(held), start / units)
+    return replace(verdict, point=units * verdict.point)
 
 
 def respond(model: Any) -> Verification:
@@ -112,7 +127,8 @@ def respond(model: Any) -> Verification:
                 f"The leader's variable '{problem.names[k]}' has no value. Give it one."
             )
         point = responses(reading, point).point
-        objections = _checker(reading).check_followers(point)
+        problem, units = _prepared(problem, point)
+        objections = _checker(problem).check_followers(point / units)
     if objections:
         raise BilevelError(
             f"No response was loaded: {'; '.join(objections)}. Change the leader's values or the "

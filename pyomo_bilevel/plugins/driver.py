@@ -6,7 +6,6 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from types import SimpleNamespace
 from typing import Any, ClassVar
 
 from pyomo.core import Suffix, SymbolMap
@@ -18,7 +17,7 @@ from .._version import __version__
 from ..engines.clock import GRACE, Clock, OutOfTime
 from ..engines.toolbox import Engines
 from ..modeling.reader import Reading, read
-from ..problem.scaling import scaled
+from ..reformulations.reductions.preparation import prepared
 from ..running.method import Method, Option
 from ..running.options import COMMON, validated
 from ..running.run import Run
@@ -73,25 +72,19 @@ class BilevelSolver(OptSolver):
                     "makes it an ordinary one. Solve it with an ordinary solver, or give "
                     f"{method.name} the model as it was (create_using leaves it so)."
                 )
-            run = _prepare(reading, engines, options)
+            problem, units = prepared(reading.problem)
+            run = Run(problem, engines, options, Table() if options.tee else lambda _: None)
             run.step(f"Ran {method.name}: {method.summary}.")
             with ticking(run) if options.tee else nullcontext():
                 stop = _execute(method, run)
             clock.allow(10 * GRACE)
             dual = model.component("dual")
             wants_duals = isinstance(dual, Suffix) and dual.import_enabled()
-            results = build_results(method.name, reading, run, stop, wants_duals)
+            results = build_results(method.name, reading, run, units, stop, wants_duals)
         run.tell(f"{results.solver.termination_condition}: {results.solver.message}")
         if options.load_solutions and results.solver.verified:
             _load(model, reading, results)
         return results
-
-
-def _prepare(reading: Reading, engines: Engines, options: SimpleNamespace) -> Run:
-    run = Run(scaled(reading.problem), engines, options)
-    if options.tee:
-        run.tell = Table()
-    return run
 
 
 def _execute(method: Method, run: Run) -> str | None:

@@ -11,6 +11,7 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo.opt.results.solution import Solution
 
 from .._libraries import Array, np
+from ..analysis.structure import has_lost_domain
 from ..modeling.compiler import dual_sign
 from ..modeling.reader import Reading
 from ..running.run import Run
@@ -76,12 +77,18 @@ def termination(name: str, run: Run, stop: str | None) -> tuple[str, str]:
 
 
 def build_results(
-    name: str, reading: Reading, run: Run, stop: str | None, wants_duals: bool
+    name: str, reading: Reading, run: Run, units: Array, stop: str | None, wants_duals: bool
 ) -> Any:
     problem, found = run.problem, run.found
     if found.incumbent is not None and (found.proof == "infeasible" or run.is_contradicted):
         found.bound, found.proof = -math.inf, None
         run.note("A verified point contradicted a subsolver's bound, so the bound was dropped.")
+    if lost := [f.name for f in problem.followers if has_lost_domain(problem, f)]:
+        found.bound, found.proof = -math.inf, None
+        run.note(
+            f"Nothing is proved, because a root or a logarithm of '{lost[0]}' cancels, and its "
+            "domain with it. State that domain as bounds."
+        )
     if found.proof == "unbounded":
         found.incumbent, found.bound = None, -math.inf
     condition, message = termination(name, run, stop)
@@ -108,7 +115,10 @@ def build_results(
     positions = {variable: k for k, variable in enumerate(problem.names)}
     # Kept beside the declared fields, so that results.write() leaves them out.
     vars(solver[0])["history"] = [
-        {**record, "point": None if record["point"] is None else Point(positions, record["point"])}
+        {
+            **record,
+            "point": None if record["point"] is None else Point(positions, units * record["point"]),
+        }
         for record in found.history
     ]
     vars(solver[0])["route"] = list(found.route)
@@ -122,11 +132,11 @@ def build_results(
     )
     summary.number_of_objectives = sum(len(level.senses) for level in problem.levels)
     if found.incumbent is not None:
-        results.solution.insert(_solution(reading, run, condition, wants_duals))
+        results.solution.insert(_solution(reading, run, units, condition, wants_duals))
     return results
 
 
-def _solution(reading: Reading, run: Run, condition: str, wants_duals: bool) -> Any:
+def _solution(reading: Reading, run: Run, units: Array, condition: str, wants_duals: bool) -> Any:
     problem, incumbent = run.problem, run.found.incumbent
     assert incumbent is not None
     solution = Solution()
@@ -137,7 +147,7 @@ def _solution(reading: Reading, run: Run, condition: str, wants_duals: bool) -> 
     solution.objective[problem.leader.objective_names[0]] = {
         "Value": problem.reported(incumbent.objective)
     }
-    values = (incumbent.point + 0.0).tolist()  # without negative zeros
+    values = (units * incumbent.point + 0.0).tolist()  # without negative zeros
     solution.variable.update((name, {"Value": value}) for name, value in zip(problem.names, values))
     links = [link for level in reading.components.levels[1:] for link in level.block._dual_links]
     if wants_duals or links:

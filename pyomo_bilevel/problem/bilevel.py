@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
-from .._libraries import SX, Array, np
+from .._libraries import SX, Array, ca, np
 from .evaluation import Compiled
 from .symbols import column, constants, pick
 
@@ -35,7 +35,7 @@ class Level:
 
     name: str
     variables: Array  # positions in the problem's variables
-    objectives: SX  # more than one only with `pareto`
+    objectives: SX  # without their constants; more than one only with `pareto`
     objective_names: tuple[str, ...]
     senses: tuple[int, ...]  # -1 where the user maximizes, and the objective has been negated
     rows: SX
@@ -44,6 +44,9 @@ class Level:
     pareto: str | None = None
     duals: tuple[DualLink, ...] = ()
     weights: slice | None = None  # the parameters that scale `functions`, once scaled
+    constants: SX = field(default_factory=lambda: ca.SX(0.0))  # of the objectives, never scaled
+    domains: SX = field(default_factory=lambda: ca.SX(0, 1))  # must be defined, like `functions`
+    lost: SX = field(default_factory=lambda: ca.SX(0, 1))  # those of them that no solver sees
 
     @cached_property
     def functions(self) -> SX:
@@ -127,11 +130,23 @@ class Problem:
         return np.minimum(np.maximum(point, self.lower), self.upper)
 
     def evaluate(self, level: Level, point: Array) -> list[Array]:
-        """A level's objectives and its rows."""
+        """A level's objectives and its rows. The former are NaN outside the level's domain."""
         function = self.memo(
-            ("evaluate", level), lambda: Compiled(self.inputs, [level.objectives, level.rows])
+            ("evaluate", level),
+            lambda: Compiled(
+                self.inputs,
+                [level.objectives, level.rows, *[level.domains][: level.domains.numel()]],
+            ),
         )
-        return function(point, self.values)
+        objectives, rows, *domains = function(point, self.values)
+        return [objectives * np.nan if domains and np.isnan(domains[0]).any() else objectives, rows]
+
+    def constant(self, level: Level) -> float:
+        """What the user's first objective of a level has in addition, as a minimization."""
+        if (key := ("constant", level)) not in self.facts:
+            function = self.memo(key, lambda: Compiled(self.inputs, [level.constants]))
+            self.facts[key] = float(function(0.0, self.values)[0][0])
+        return self.facts[key]
 
     def objective(self, point: Array) -> float:
         return float(self.evaluate(self.leader, point)[0][0])
@@ -148,7 +163,10 @@ class Problem:
 
     def reported(self, objective: float) -> float:
         """A value of the leader's objective in the user's units and sense."""
-        return float(self.leader.senses[0] * objective / self.weights(self.leader)[0])
+        leader = self.leader
+        return float(
+            leader.senses[0] * (objective / self.weights(leader)[0] + self.constant(leader))
+        )
 
     def bound_rows(self, variables: Array) -> tuple[SX, tuple[Label, ...]]:
         """The finite bounds of some variables as rows: the lower ones, then the upper ones."""

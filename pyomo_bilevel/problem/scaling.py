@@ -72,15 +72,21 @@ def slopes(problem: Problem, level: Level, point: Array) -> Matrix:
     return jacobian(point, problem.values)
 
 
+def unweighted(problem: Problem) -> Problem:
+    """A scaled problem back in the user's units."""
+    values = problem.values.copy()
+    for level in problem.levels:
+        values[level.weights or slice(0)] = 1.0
+    return replace(problem, values=values)
+
+
 def rescaled(problem: Problem, point: Array) -> Problem:
     """A scaled problem with its factors set from the median slopes around `point`.
 
     A follower's functions are measured in its own variables: those are what it trades off.
     """
-    values = problem.values.copy()
-    for level in problem.levels:
-        values[level.weights] = 1.0
-    plain = replace(problem, values=values.copy())
+    plain = unweighted(problem)
+    values = plain.values.copy()
     centre = problem.clip(point)
     radius = 1 + abs(centre) / 2
     low, high = (

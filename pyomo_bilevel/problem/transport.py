@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 from .._libraries import ca
 from .bilevel import Problem
+
+_FIELDS = ("objectives", "rows", "constants", "domains", "lost")  # a level's expressions
 
 
 @dataclass(frozen=True)
@@ -18,11 +21,14 @@ class Parcel:
     @classmethod
     def of(cls, problem: Problem) -> Parcel:
         outputs = [problem.long_sums, *problem.moving_bounds.values()]
-        levels = []
+        levels, blanks = [], dict.fromkeys(_FIELDS, cast(Any, None))
         for level in problem.levels:
-            outputs += [level.objectives, level.rows, *(link.factors for link in level.duals)]
+            outputs += [
+                *(getattr(level, name) for name in _FIELDS),
+                *(link.factors for link in level.duals),
+            ]
             duals = tuple(link._replace(factors=None) for link in level.duals)
-            levels.append(replace(level, objectives=None, rows=None, duals=duals))
+            levels.append(replace(level, **blanks, duals=duals))
         shell = replace(
             problem,
             variables=None,
@@ -45,8 +51,7 @@ class Parcel:
         levels = [
             replace(
                 level,
-                objectives=next(outputs),
-                rows=next(outputs),
+                **{name: next(outputs) for name in _FIELDS},
                 duals=tuple(link._replace(factors=next(outputs)) for link in level.duals),
             )
             for level in self.shell.levels

@@ -2,24 +2,50 @@
 
 from __future__ import annotations
 
+from .._libraries import np
+from ..problem.bilevel import Problem
+from ..problem.sampling import scatter
+from ..tolerances import ACCURACY, CERTIFICATE, LINEAR_GAP, NONLINEAR_GAP
 from .method import Option, nonnegative, tolerance
 from .run import Run
 
+SAMPLES = 8
 OPTIONS = (
     tolerance(None, "Sets both gaps at once."),
     Option(
         "absolute_gap", None, nonnegative, "Gap that counts as a proof; 1e-6 if linear, else 1e-4."
     ),
-    Option("relative_gap", None, nonnegative, "The same, relative to the objective's magnitude."),
+    Option(
+        "relative_gap",
+        None,
+        nonnegative,
+        "The same, relative to the objective without its constant.",
+    ),
 )
 
 
 def apply_gaps(run: Run, is_linear: bool) -> None:
-    options, weight = run.options, run.problem.weights(run.problem.leader)[0]
-    default = options.tol or (1e-6 if is_linear else 1e-4)
-    absolute, relative = (
-        default if g is None else g for g in (options.absolute_gap, options.relative_gap)
-    )
-    if options.absolute_gap is None:  # an objective with a slope below one needs a smaller gap
-        absolute *= min(1.0, 1 / weight)
-    run.gaps = max(absolute * weight, 1e-9), max(relative, 1e-12)
+    options = run.options
+    default = options.tol or (LINEAR_GAP if is_linear else NONLINEAR_GAP)
+    absolute = options.absolute_gap
+    if absolute is None:
+        absolute = default * min(1.0, spread(run.problem))
+    set_gaps(run, absolute, default if options.relative_gap is None else options.relative_gap)
+
+
+def set_gaps(run: Run, absolute: float, relative: float) -> None:
+    """In the user's units. Neither can be smaller than what rounding lets a proof reach."""
+    problem = run.problem
+    absolute = max(absolute, ACCURACY * min(1.0, spread(problem)))
+    run.gaps = absolute * problem.weights(problem.leader)[0], max(relative, CERTIFICATE)
+
+
+def spread(problem: Problem) -> float:
+    """How much the leader's objective varies over the box, in the user's units."""
+    if "spread" not in problem.facts:
+        centre, rng = problem.clip(np.zeros(problem.size)), np.random.default_rng(0)
+        points = scatter(problem.lower, problem.upper, centre, SAMPLES, rng)
+        values = np.array([problem.objective(point) for point in points])
+        values = values[np.isfinite(values)] / problem.weights(problem.leader)[0]
+        problem.facts["spread"] = float(np.ptp(values) if len(values) else 0.0) or 1.0
+    return problem.facts["spread"]

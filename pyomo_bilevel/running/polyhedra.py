@@ -9,14 +9,17 @@ from __future__ import annotations
 from functools import cached_property
 
 from .._libraries import Array, Matrix, np
+from ..engines import ranges
+from ..engines.certificates import Certifier
 from ..engines.linear import LinearProgram
 from ..engines.solution import Solution
 from ..engines.toolbox import Engines
 from ..problem import linalg
 from ..problem.bilevel import Problem
 from ..reformulations.linear_form import linear_form
+from ..tolerances import ACCURACY, CANCELLATION, CERTIFICATE
 
-ZERO = 1e-9
+ZERO = ACCURACY
 
 
 class Polyhedra:
@@ -27,6 +30,15 @@ class Polyhedra:
         self._row_lower = np.where(form.equality, form.limits, -np.inf)
         self._ends = len(form.pair_rows), len(form.pair_rows) + len(form.pair_lows)
         self.primal = self.primal_program()
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the scaled numbers are in the range that fixed tolerances can tell apart."""
+        form, problem = self.form, self.problem
+        entries = [
+            linalg.entries(part).ravel() for part in (form.matrix, form.objectives, form.cost)
+        ]
+        return ranges.are_plain(entries, [form.limits, problem.lower, problem.upper])
 
     def primal_program(self, extra_row: Array = None) -> LinearProgram:
         """A new LP over the primal polyhedron, perhaps with one more row, which starts free."""
@@ -70,10 +82,14 @@ class Polyhedra:
         return found._replace(objective=found.objective + self.form.constant)
 
     def slacks(self, point: Array) -> Array:
+        """Zero where only rounding is left of a pair's terms."""
         slacks = self.form.offsets - self.form.normals @ point
-        return (
-            np.where(slacks > ZERO * (1 + abs(self.form.offsets)), slacks, 0.0) * ~self.form.is_free
-        )
+        rounding = CERTIFICATE * (self._magnitudes @ abs(point)) + CANCELLATION
+        return np.where(slacks > rounding, slacks, 0.0) * ~self.form.is_free
+
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        return abs(self.form.normals)
 
     def descent_ray(self, tight: Array, box: tuple[Array, Array] | None = None) -> Array | None:
         """How fast each slack grows along a ray of a face on which the leader gains without end."""
@@ -81,12 +97,23 @@ class Polyhedra:
         self.restrict(program, tight, box)
         for bounds in (program.row_lower, program.row_upper, program.lower, program.upper):
             bounds[np.isfinite(bounds)] = 0.0
+        lows, highs = (
+            np.append(program.row_lower, program.lower),
+            np.append(program.row_upper, program.upper),
+        )
         program.lower, program.upper = program.lower.clip(-1), program.upper.clip(max=1)
-        found = program.solve(self.form.cost)
-        if not found.objective < -ZERO:
+        if (found := program.solve(self.form.cost).point) is None:
             return None
-        growth = -(self.form.normals @ found.point)
-        return np.where(growth > 1e-12, growth, 0.0) * ~self.form.is_free
+        certifier = Certifier(program.matrix)
+        for ray in (found * (abs(found) > CANCELLATION), found):
+            if certifier.is_ray(ray, self.form.cost, lows, highs):
+                growth = -(self.form.normals @ ray)
+                return (
+                    growth
+                    * (growth > CERTIFICATE * (self._magnitudes @ abs(ray)))
+                    * ~self.form.is_free
+                )
+        return None
 
     @cached_property
     def stationarity(self) -> tuple[Matrix, Array]:
@@ -143,11 +170,16 @@ class Polyhedra:
         if found.status != "optimal":
             return None
         rates = (program.matrix.T @ found.multipliers)[: self.pairs]
-        return ~self.form.is_free & (rates < -1e-12 * abs(rates).max(initial=0.0))
+        sizes = (self._capped_magnitudes @ abs(found.multipliers))[: self.pairs]
+        return ~self.form.is_free & (rates < -CERTIFICATE * sizes)
+
+    @cached_property
+    def _capped_magnitudes(self) -> Matrix:
+        return abs(self.capped.matrix.T)
 
     def support(self, multipliers: Array) -> Array:
         """The primal face on which these multipliers show every point to be an optimal response."""
-        return (multipliers > 1e-11) & ~self.form.is_free
+        return (multipliers > CERTIFICATE) & ~self.form.is_free
 
     def resistance(self, found: Solution) -> Array:
         """How much the leader would gain for each unit of slack that a tight pair were given."""

@@ -11,9 +11,12 @@ from typing import Any, Literal
 from .._libraries import Array, np
 from ..engines.toolbox import Engines
 from ..problem.bilevel import Problem
+from ..problem.scaling import slopes
+from ..tolerances import ACCURACY, ACTIVE, CANCELLATION, LEANING, LINEAR_GAP, NOISE
 from ..verification.check import Checker, Verdict
 from ..verification.polish import can_polish, polish, snapped
 from ..verification.repair import has_ties, repair
+from ..verification.stationarity import magnitudes
 
 Ending = Literal["converged", "stalled", "iterations"]
 Record = dict[str, Any]
@@ -52,6 +55,7 @@ class Run:
         self.last_point: Array = None  # checked if the run is stopped
         self.ceiling = math.inf  # what earlier attempts reached: a point no better is not checked
         self.gaps = (0.0, 0.0)  # absolute and relative
+        self._rounded: tuple[Verdict | None, float] = (None, 0.0)
         self._watched = (math.inf, -math.inf)  # a running subsolver's best value and bound
 
     @property
@@ -132,8 +136,10 @@ class Run:
                 checker, snapped(self.problem, point), verdict.ok or self.to_beat < math.inf
             )
             self.keep(repaired, ending, origin=point)
-            if not (verdict.ok and repaired.objective >= verdict.objective - 1e-7):
-                is_near = verdict.ok or np.allclose(point, repaired.point, rtol=1e-3, atol=1e-3)
+            if not (verdict.ok and repaired.objective >= verdict.objective - NOISE):
+                is_near = verdict.ok or np.allclose(
+                    point, repaired.point, rtol=LEANING, atol=LEANING
+                )
                 starts = [repaired] if is_near else [repaired, verdict]
         if can_polish(self.problem) and not (
             verdict.ok and starts[0] is verdict and ending == "converged"
@@ -145,7 +151,8 @@ class Run:
     def offer(self, point: Array, mend: bool = True) -> Verdict:
         """Check a candidate of a global search; with `mend`, try its true responses as well."""
         point = point[: self.problem.size]
-        point = snapped(self.problem, np.where(self.problem.integer, point.round(), point))
+        point = self.problem.clip(np.where(self.problem.integer, point.round(), point))
+        point = snapped(self.problem, point) if mend else point
         verdict = self.checker.check(point)
         self.keep(verdict)
         if mend and not verdict.ok:
@@ -168,13 +175,25 @@ class Run:
             if found.incumbent is None:
                 found.objection, found.ending = "; ".join(verdict.objections), ending
             return
-        if self._improves(verdict.objective, -1e-7 if prefer else 1e-9 if origin is None else 1e-7):
-            has_moved = origin is not None and not np.allclose(origin, verdict.point, 1e-5, 1e-5)
+        if self._improves(
+            verdict.objective, -NOISE if prefer else ACCURACY if origin is None else NOISE
+        ):
+            has_moved = origin is not None and not np.allclose(
+                origin, verdict.point, ACTIVE, ACTIVE
+            )
             found.incumbent, found.repaired = verdict, origin is not None
             found.ending = "stalled" if has_moved and ending == "converged" else ending
 
     def _improves(self, objective: float, margin: float) -> bool:
-        return self.found.incumbent is None or objective < self.best - margin * (1 + abs(self.best))
+        return self.found.incumbent is None or objective < self.best - self.margin(margin)
+
+    def margin(self, tolerance: float) -> float:
+        """A change of the best objective by a tolerance that is both relative and scaled.
+
+        A start where the objective is steep scales it down too far, so the gap limits the unit.
+        """
+        unit = min(1.0, self.gaps[0] / LINEAR_GAP) if self.gaps[0] else 1.0
+        return tolerance * (unit + abs(self.best))
 
     def settle_local_endings(self) -> None:
         """A local method that met its own iteration limit has not stopped the search around it."""
@@ -184,7 +203,7 @@ class Run:
     def absorb(self, other: Findings) -> None:
         """Take over what a separate attempt on the same problem found, apart from its history."""
         found = self.found
-        if other.incumbent is not None and self._improves(other.incumbent.objective, 1e-7):
+        if other.incumbent is not None and self._improves(other.incumbent.objective, NOISE):
             found.incumbent, found.ending, found.repaired = (
                 other.incumbent,
                 other.ending,
@@ -199,7 +218,19 @@ class Run:
     def cutoff(self) -> float:
         """A bound at or above this value proves the incumbent."""
         best = self.best
-        return best - max(self.gaps[0], self.gaps[1] * abs(best)) if best < math.inf else best
+        return (
+            best - max(self.gaps[0], self.gaps[1] * abs(best), self._rounding)
+            if best < math.inf
+            else best
+        )
+
+    @property
+    def _rounding(self) -> float:
+        """What the last digits of the incumbent mean for its objective. No gap can be smaller."""
+        if (incumbent := self.found.incumbent) is not self._rounded[0] and incumbent is not None:
+            slope = magnitudes(slopes(self.problem, self.problem.leader, incumbent.point)[:1])
+            self._rounded = incumbent, CANCELLATION * float((slope @ abs(incumbent.point))[0])
+        return self._rounded[1]
 
     def raise_bound(self, bound: float) -> None:
         self.found.bound = max(self.found.bound, bound)
@@ -218,4 +249,4 @@ class Run:
     @property
     def is_contradicted(self) -> bool:
         """A verified point lies clearly below the bound, which only numerical trouble explains."""
-        return self.best < self.found.bound - 2e-3 * (1 + abs(self.best))
+        return self.best < self.found.bound - self.margin(LEANING) - self._rounding

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from .._libraries import Array, np
 from ..analysis import structure
@@ -11,10 +11,11 @@ from ..engines.toolbox import Engines
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.scaling import rescaled, slopes
+from ..tolerances import ACCURACY, CANCELLATION
 from . import efficiency
 from .duals import fit_duals
 from .feasibility import RELATIVE, ROUNDING, largest_violation, rejecting_constraint, violation
-from .linear import exact_multipliers, is_exactly_feasible
+from .linear import are_multipliers, exact_multipliers, is_exactly_feasible, is_explained
 from .response import CERTAINTIES, Responder, Response
 from .stationarity import NEAR, State, inspect, magnitudes, sharpen
 
@@ -62,6 +63,9 @@ class Checker:
             return verdict
         local = rescaled(self.problem, point)
         verdict.violation, objection = violation(local, point)
+        whole = np.where(local.integer, point.round(), point)
+        if objection is None and (whole != point).any():  # a big-M would magnify the difference
+            return replace(self.check(whole, thorough), point=point)
         verdict.objections += [objection] if objection else []
         for follower in local.followers if verdict.ok or thorough else ():
             self._judge(local, follower, verdict)
@@ -178,9 +182,12 @@ class Checker:
         best = min(response.best, nearby, key=lambda s: s.value + _penalty(follower, s))
         gap = state.value - best.value
         verdict.gap = max(verdict.gap, gap / weight if math.isfinite(gap) else math.inf)
-        if not gap <= tolerance + 1e-14 * abs(state.value) and not gap <= min(
+        is_close = gap <= tolerance + CANCELLATION * abs(state.value) or gap <= min(
             ceiling, _rounding(local, follower, point, best.point)
-        ):
+        )
+        if is_close and gap > 0 and self._is_linear(follower):
+            is_close = is_explained(local, follower, point, best.point)
+        if not is_close:
             verdict.better[follower] = best.point
             verdict.objections.append(f"{who} can do better by {gap / weight:.3g}")
             if broken := rejecting_constraint(local, best.point):
@@ -193,11 +200,15 @@ class Checker:
                 exact = best
             if exact.value <= state.value or state.infeasibility(follower) > NEAR:
                 _judge_gain(local, follower, verdict, exact.point)
-        if (
-            follower.duals
-            and (fit := fit_duals(local, follower, state, self.engines)).multipliers is None
-        ):
-            verdict.objections.append(f"'{fit.blamed}' is not a multiplier of {who} at this point")
+        if follower.duals:
+            fit = fit_duals(local, follower, state, self.engines)
+            is_continuous = not local.integer[follower.variables].any()
+            if fit.multipliers is None or (
+                is_continuous and not are_multipliers(local, follower, state, self.engines)
+            ):
+                verdict.objections.append(
+                    f"'{fit.blamed}' is not a multiplier of {who} at this point"
+                )
 
     def _judge_efficiency(self, local: Problem, follower: Level, verdict: Verdict) -> None:
         allowance = _allowance(follower, local.evaluate(follower, verdict.point)[1])
@@ -222,7 +233,7 @@ def _inside(problem: Problem, follower: Level, point: Array) -> Array:
 
 
 def _penalty(follower: Level, state: State) -> float:
-    return math.inf if not state.infeasibility(follower) <= 1e-9 else 0.0
+    return math.inf if not state.infeasibility(follower) <= ACCURACY else 0.0
 
 
 def _allowance(follower: Level, rows: Array) -> Array:

@@ -8,9 +8,8 @@ from .._libraries import Array, np, sparse
 from ..engines.toolbox import Engines
 from ..problem.bilevel import Level, Problem
 from ..problem.evaluation import Compiled
+from ..tolerances import FEASIBILITY
 from .stationarity import State
-
-TOLERANCE = 1e-6  # on the KKT residual, relative to the objective's slope
 
 
 class Fit(NamedTuple):
@@ -68,7 +67,10 @@ def fit_duals(problem: Problem, follower: Level, state: State, engines: Engines)
         np.concatenate([np.where(absent, 0.0, np.inf), np.full(2 * len(targets), np.inf)]),
     )
     found = program.solve(np.concatenate([np.zeros(len(slacks)), np.ones(2 * len(targets))]))
-    if found.objective <= TOLERANCE * (1 + abs(slope).max()) * max(1, len(targets) / 10):
-        return Fit(found.point[: len(follower.equality)], "")
     distances = abs(links @ state.multipliers - point[variables]) / norms
-    return Fit(None, names[int(distances.argmax()) if variables else 0])
+    blamed = names[int(distances.argmax()) if variables else 0]
+    is_close = found.objective <= FEASIBILITY * (1 + abs(slope).max()) * max(1, len(targets) / 10)
+    return Fit(
+        found.point[: len(follower.equality)] if is_close and found.point is not None else None,
+        blamed,
+    )

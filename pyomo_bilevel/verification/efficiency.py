@@ -9,10 +9,11 @@ from .._libraries import SX, Array, np, sparse
 from ..analysis import structure
 from ..analysis.fractions import as_ratio
 from ..engines.toolbox import Engines
+from ..problem import linalg
 from ..problem.bilevel import Level, Problem
 from ..problem.evaluation import Compiled
+from ..problem.scaling import slopes
 from ..problem.symbols import column, gradient
-from .response import linear_part
 
 LARGEST_GAIN = 1e6  # keeps the LP bounded when an objective can fall without end
 
@@ -53,8 +54,9 @@ def improvement(
     so, which makes one test serve both kinds of objective.
     """
     own, count = follower.variables, len(follower.senses)
-    costs, matrix, limits = linear_part(problem, follower, point)
-    limits = limits + allowance
+    whole = slopes(problem, follower, point)[:, own]
+    costs, matrix = linalg.dense(whole[:count]), whole[count:]
+    limits = matrix @ point[own] - problem.evaluate(follower, point)[1] + allowance
     row_lower = np.where(follower.equality, limits, -np.inf)
     _check_denominators(problem, follower, point, engines, (matrix, row_lower, limits))
     gains = np.eye(count) if follower.pareto == "efficient" else np.ones((count, 1))

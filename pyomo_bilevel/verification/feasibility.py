@@ -8,6 +8,7 @@ from .._libraries import Array, np
 from ..problem import linalg
 from ..problem.bilevel import Problem, violations
 from ..problem.scaling import slopes
+from ..tolerances import CANCELLATION
 from .stationarity import magnitudes
 
 # Each tolerance is RELATIVE times the function's slope near the point. For a steep function it
@@ -55,13 +56,12 @@ def violation(local: Problem, point: Array) -> tuple[float, str | None]:
             return math.inf, f"the objective '{name}' cannot be evaluated"
         if len(rows):
             weights = local.weights(level)[len(objectives) :]
-            steepest = linalg.row_norms(
-                linalg.scale_rows(
-                    size, magnitudes(slopes(local, level, point)[len(objectives) :]).T
-                ).T
-            )
-            limits = np.minimum(
-                RELATIVE, np.maximum(VIOLATION_LIMIT * weights, ROUNDING * steepest)
+            jacobian = magnitudes(slopes(local, level, point)[len(objectives) :])
+            steepest = linalg.row_norms(linalg.scale_rows(size * ~local.integer, jacobian.T).T)
+            last_digits = CANCELLATION * (jacobian @ abs(point))
+            limits = (
+                np.minimum(RELATIVE, np.maximum(VIOLATION_LIMIT * weights, ROUNDING * steepest))
+                + last_digits
             )
             whose = "leader" if level is local.leader else "follower"
             text = f"the {whose}'s constraint '{{}}' is violated by {{:.3g}}"

@@ -5,13 +5,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._libraries import Array, Matrix, np
+from ..analysis.hessians import mixed_hessian
 from ..engines.solution import Solution
 from ..engines.toolbox import Engines
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.scaling import slopes
-from ..tolerances import CERTIFICATE
+from ..tolerances import CERTIFICATE, FEASIBILITY, LAST_DIGIT, NOISE
 from .duals import link_matrix
+from .stationarity import State, magnitudes
 
 
 class Tangent(NamedTuple):
@@ -41,7 +43,7 @@ class Tangent(NamedTuple):
             upper=problem.upper[own],
             response=point[own],
             excess=rows,
-            sizes=term_sizes(whole, point)[1:],
+            sizes=term_sizes(problem, whole, point)[1:],
         )
 
     def solve(self, engines: Engines) -> Solution:
@@ -64,9 +66,10 @@ class Tangent(NamedTuple):
         return float(CERTIFICATE * cost_sizes @ spans)
 
 
-def term_sizes(jacobian: Matrix, point: Array) -> Array:
-    """The magnitude of each function's terms; a variable that is not zero counts as one or more."""
-    return abs(jacobian) @ (abs(point) + (point != 0))
+def term_sizes(problem: Problem, jacobian: Matrix, point: Array) -> Array:
+    """The magnitude of each function's inexact terms. A whole integer adds only rounding."""
+    sizes = abs(point) + (point != 0) * np.minimum(problem.upper - problem.lower, 1.0)
+    return magnitudes(jacobian) @ np.where(problem.integer, sizes * LAST_DIGIT / CERTIFICATE, sizes)
 
 
 def is_exactly_feasible(problem: Problem, point: Array) -> bool:
@@ -78,7 +81,9 @@ def is_exactly_feasible(problem: Problem, point: Array) -> bool:
     excess = violations(rows, leader.equality)
     return bool(np.isfinite(objective).all()) and bool(
         not excess.any()
-        or (excess <= CERTIFICATE * term_sizes(slopes(problem, leader, point), point)[1:]).all()
+        or (
+            excess <= CERTIFICATE * term_sizes(problem, slopes(problem, leader, point), point)[1:]
+        ).all()
     )
 
 
@@ -97,9 +102,11 @@ def exact_multipliers(
         return None
     given, cost_sizes = np.zeros(len(tangent.limits)), abs(tangent.cost)
     if follower.duals:
+        if any(point[link.variable] for link in follower.duals if not len(link.rows)):
+            return None
         given, is_given = given_multipliers(problem, follower, point)
         is_slack = ~tangent.equality & (-tangent.excess > CERTIFICATE * tangent.sizes)
-        if np.isnan(given).any() or given[is_slack].any():
+        if (given[~tangent.equality] < 0).any() or given[is_slack].any():
             return None
         cost_sizes = cost_sizes + abs(tangent.matrix).T @ abs(given)
         tangent = priced(tangent, given, is_given)
@@ -114,17 +121,16 @@ def exact_multipliers(
 def given_multipliers(problem: Problem, follower: Level, point: Array) -> tuple[Array, Array]:
     """The multipliers that the dual_of values stand for, and which rows they belong to.
 
-    Of a range's two rows, a value goes to the one whose sign fits. It is NaN if none does.
+    Of a range's two rows, a value goes to the one whose sign fits.
     """
     links = link_matrix(problem, follower)
     link, row = links.nonzero()
     values = point[[entry.variable for entry in follower.duals]]
     prices = values[link] / links[link, row]
-    prices = np.where(follower.equality[row], prices, prices.clip(0))
+    fits = follower.equality[row] | (prices >= 0)
     given = np.zeros(len(follower.equality))
-    given[row] = prices
-    is_met = np.bincount(link, prices != 0, len(values)) >= (values != 0)
-    return given if is_met.all() else given * np.nan, links.any(axis=0)
+    given[row] = prices * (fits | (np.bincount(link, fits)[link] == 0))
+    return given, links.any(axis=0)
 
 
 def priced(tangent: Tangent, given: Array, is_given: Array) -> Tangent:
@@ -138,3 +144,58 @@ def priced(tangent: Tangent, given: Array, is_given: Array) -> Tangent:
         lower=np.maximum(tangent.lower, tangent.response - reach),
         upper=np.minimum(tangent.upper, tangent.response + reach),
     )
+
+
+def is_explained(problem: Problem, follower: Level, point: Array, rival: Array) -> bool:
+    """Whether the check's tolerances explain a linear follower's gap to a rival response.
+
+    Only the costs of the variables that differ count, so a huge price that is not paid hides
+    nothing.
+    """
+    tangent = Tangent.at(problem, follower, point)
+    noise = _cost_noise(problem, follower, point, np.zeros(len(tangent.limits)), NOISE)
+    return _is_within_noise(tangent, rival[follower.variables], noise)
+
+
+def _cost_noise(
+    problem: Problem, follower: Level, point: Array, prices: Array, share: float
+) -> Array:
+    """How far the Lagrangian's slopes move when every variable is off by a share of its size."""
+    own = follower.variables
+    mixed = mixed_hessian(problem, follower, own[~problem.integer[own]])(
+        point, problem.values, prices
+    )
+    sizes = abs(point) + np.minimum(problem.upper - problem.lower, 1.0)
+    return share * magnitudes(mixed) @ (sizes * ~problem.integer)
+
+
+def _is_within_noise(tangent: Tangent, rival: Array, cost_noise: Array) -> bool:
+    moves = abs(tangent.response - rival)
+    sizes = abs(tangent.response) + np.minimum(tangent.upper - tangent.lower, 1.0)
+    explained = cost_noise @ moves + abs(tangent.cost) @ np.minimum(moves, FEASIBILITY * sizes)
+    return tangent.gap(rival) <= explained + tangent.rounding(rival, abs(tangent.cost))
+
+
+def are_multipliers(problem: Problem, follower: Level, state: State, engines: Engines) -> bool:
+    """Whether no response near a point shows its dual_of values wrong, by the active terms.
+
+    A value of the wrong sign, or on a slack row, must do no better than zero does.
+    """
+    tangent, point = Tangent.at(problem, follower, state.point), state.point
+    given, is_given = given_multipliers(problem, follower, point)
+    is_slack = -tangent.excess > FEASIBILITY * (
+        tangent.sizes + magnitudes(tangent.matrix) @ np.minimum(tangent.upper - tangent.lower, 1.0)
+    )
+    proper = np.where(tangent.equality, given, given.clip(0) * ~is_slack)
+    noise = _cost_noise(
+        problem, follower, point, np.where(is_given, given, state.multipliers), FEASIBILITY
+    )
+    noise += NOISE * (abs(tangent.cost) + abs(tangent.matrix).T @ abs(given))
+    noise += NOISE * abs(tangent.cost[tangent.cost != 0]).min(initial=1.0)
+    limits = tangent.limits + np.where(tangent.equality, tangent.excess, tangent.excess.clip(0))
+    for prices in [given] if (proper == given).all() else [given, proper]:
+        relaxed = priced(tangent._replace(limits=limits), prices, is_given)
+        found = relaxed.solve(engines)
+        if found.status != "optimal" or not _is_within_noise(relaxed, found.point, noise):
+            return False
+    return True

@@ -10,17 +10,16 @@ from .._libraries import Array, np
 from ..analysis import structure
 from ..engines import slsqp
 from ..engines.effort import Effort
-from ..engines.linear import LinearProgram
 from ..engines.scip_expressions import Untranslatable
-from ..engines.solution import Solution
 from ..engines.toolbox import Engines, restricted
-from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.program import Program
 from ..problem.sampling import scatter
-from ..problem.scaling import slopes
 from ..reformulations.follower import follower_program
 from ..reformulations.lifting import lifted
+from ..tolerances import ACCURACY, CANCELLATION, CERTIFICATE, LEANING
+from .convex import dual_bound, response_gap
+from .linear import Tangent
 from .stationarity import State, inspect, sharpen
 
 CERTAINTIES = ("convex", "global", "multistart")  # from the surest
@@ -35,36 +34,6 @@ class Response(NamedTuple):
     best: State | None
     certainty: str
     is_unbounded: bool = False
-
-
-def linear_part(problem: Problem, follower: Level, point: Array) -> tuple[Array, Array, Array]:
-    """For functions affine in the follower's variables: objective slopes, matrix and limits."""
-    own, count = follower.variables, len(follower.senses)
-    whole = slopes(problem, follower, point)[:, own]
-    matrix = whole[count:]
-    return (
-        linalg.dense(whole[:count]),
-        matrix,
-        matrix @ point[own] - problem.evaluate(follower, point)[1],
-    )
-
-
-def _refined(program: LinearProgram, cost: Array) -> Solution:
-    """Solve an LP, and then its optimal face for the costs that were too small to be seen."""
-    least = abs(cost[cost != 0]).min(initial=math.inf)
-    found = program.solve(cost / (size := abs(cost).max() or 1.0))
-    while found.status == "optimal" and size > 1e6 * least:
-        reduced = cost / size + program.matrix.T @ found.multipliers
-        is_held, is_tight = abs(reduced) > 1e-6, abs(found.multipliers) > 1e-6
-        program.lower[is_held] = program.upper[is_held] = found.point[is_held]
-        program.row_lower[is_tight] = program.row_upper[is_tight]
-        cost = size * (reduced * ~is_held - program.matrix.T @ (found.multipliers * ~is_tight))
-        cost[abs(cost) < 1e-15 * size] = 0.0
-        again = program.solve(cost / (size := 1e-6 * size))
-        if again.status not in ("optimal", "unbounded"):
-            break
-        found = again
-    return found
 
 
 class Responder:
@@ -89,10 +58,12 @@ class Responder:
         """
         search = _Search(self._engines, problem, follower, nearby, allowance)
         if structure.first_integer(problem, follower):
-            return search.spatial(tolerance, is_only_way=True) or Response(None, "global")
+            return search.spatial(tolerance, is_only_way=True) or search.unsure()
         if structure.is_linear_program(problem, follower) and (found := search.linear()):
             return found
-        if structure.is_convex_at(problem, follower, nearby.point) and (found := search.convex()):
+        if structure.is_convex_at(problem, follower, nearby.point) and (
+            found := search.convex(tolerance / 2)
+        ):
             return found
         if len(follower.variables) <= SCIP_VARIABLES:
             glance = search.glance(np.random.default_rng(self._seed))
@@ -112,7 +83,11 @@ class _Search:
         self._best = nearby if self._is_feasible(nearby) else None
 
     def _is_feasible(self, state: State) -> bool:
-        slack = abs(self._allowance) + 2e-9 * np.minimum(1 + state.reach, 100)
+        slack = (
+            abs(self._allowance)
+            + 2 * ACCURACY * np.minimum(1 + state.reach, 100)
+            + CANCELLATION * state.reach
+        )
         excess = violations(state.rows, self._follower.equality)
         return math.isfinite(state.value) and bool((excess <= slack).all())
 
@@ -128,7 +103,7 @@ class _Search:
         state = inspect(problem, follower, point)
         sharp = sharpen(problem, follower, state, self._engines.clock)
         # A point that leans on the solver's tolerance can look better than any that is feasible.
-        leaning = 1e-3 if state.infeasibility(follower) > 1e-13 else 1e-12
+        leaning = LEANING if state.infeasibility(follower) > CANCELLATION else CERTIFICATE
         if self._is_feasible(sharp) and not sharp.value > state.value + leaning * (
             1 + abs(state.value)
         ):
@@ -140,17 +115,8 @@ class _Search:
         return state
 
     def linear(self) -> Response | None:
-        problem, follower, own = self._problem, self._follower, self._follower.variables
-        (cost,), matrix, limits = linear_part(problem, follower, self._nearby.point)
-        limits = limits + self._allowance
-        program: LinearProgram = self._engines.linear(
-            matrix,
-            np.where(follower.equality, limits, -np.inf),
-            limits,
-            problem.lower[own],
-            problem.upper[own],
-        )
-        found = _refined(program, cost)
+        tangent = Tangent.at(self._problem, self._follower, self._nearby.point)
+        found = tangent._replace(limits=tangent.limits + self._allowance).solve(self._engines)
         if found.status == "unbounded":
             return Response(self._best, "convex", is_unbounded=True)
         if found.status == "infeasible" and self._best is None:
@@ -159,24 +125,31 @@ class _Search:
             return Response(self._best, "convex")
         return None
 
-    def convex(self) -> Response | None:
-        if self._best is not None and self._best.error <= 1e-9:
+    def _is_bounded_below(self, tolerance: float) -> bool:
+        best = self._best
+        return best is not None and response_gap(self._problem, self._follower, best) <= tolerance
+
+    def convex(self, tolerance: float) -> Response | None:
+        """Accepted only on a dual bound. A small residual can hide a large gap."""
+        is_rough = structure.first_rough(self._problem, self._follower) is not None
+        if self._is_bounded_below(tolerance):
             return Response(self._best, "convex")  # Newton's method was the local solve
         program = self._program()
-        if structure.first_rough(self._problem, self._follower):
-            found = restricted(self._engines.local(lifted(program, kinks=True)), program)
-        else:
-            found = self._engines.local(program)
-        state = None if found.point is None else self._consider(found.point)
-        if found.status == "unbounded" and state is not None:
+        smooth = lifted(program, kinks=True) if is_rough else program
+        solved = self._engines.local(smooth)
+        found = restricted(solved, program)
+        if (state := None if found.point is None else self._consider(found.point)) is None:
+            return None
+        if found.status == "unbounded":
             return Response(self._best, "convex", is_unbounded=True)
-        if state is not None and (found.status == "optimal" or state.error <= 1e-9):
+        gap = response_gap(self._problem, self._follower, state)
+        if gap <= tolerance or state.value - dual_bound(smooth, solved) <= tolerance:
             return Response(self._best, "convex")
         return None
 
     def spatial(self, tolerance: float, is_only_way: bool = False) -> Response | None:
         cutoff = math.inf if self._best is None else self._best.value - tolerance / 2
-        effort = Effort(cutoff, absolute_gap=max(tolerance / 4, 1e-9), feasibility=1e-9)
+        effort = Effort(cutoff, tolerance / 4, feasibility=ACCURACY, lowers_floor=is_only_way)
         if not is_only_way:
             effort = effort._replace(nodes=SCIP_NODES, seconds=SCIP_SECONDS)
         try:
@@ -191,15 +164,22 @@ class _Search:
         self._engines.clock.check()
         if found.point is not None:
             self._consider(found.point)
-        if found.status == "infeasible":
-            return Response(self._best, "global")
-        if found.status == "unbounded" and is_only_way:
+        if found.status == "unbounded" and is_only_way and self._has_ray():
             return Response(self._best, "global", is_unbounded=True)
-        if found.status == "optimal" and self._best is not None:
-            leeway = 1e-7 if is_only_way else 1e-3  # for a point that leant on SCIP's tolerance
-            if self._best.value <= found.objective + leeway * (1 + abs(found.objective)):
-                return Response(self._best, "global")
-        return None
+        if self._best is None:
+            return Response(None, "global") if found.status == "infeasible" else None
+        slack = tolerance + CANCELLATION * abs(self._best.value)
+        return Response(self._best, "global") if self._best.value <= found.bound + slack else None
+
+    def _has_ray(self) -> bool:
+        """Reaching the floor that SCIP was given proves nothing; an unbounded LP does."""
+        if not structure.is_linear_program(self._problem, self._follower):
+            return False
+        tangent = Tangent.at(self._problem, self._follower, self._nearby.point)
+        return tangent.solve(self._engines).status == "unbounded"
+
+    def unsure(self) -> Response:
+        return Response(self._best, "multistart")
 
     def _ranked_samples(
         self, program: Program, count: int, rng: np.random.Generator
@@ -221,10 +201,10 @@ class _Search:
             samples, ranked = self._ranked_samples(program, SAMPLES // 8, rng)
             found = slsqp.solve(program.at(start=samples[ranked[0]]), self._engines.clock, 30)
             if found.point is not None and (
-                self._best is None or found.objective < self._best.value - 1e-9
+                self._best is None or found.objective < self._best.value - ACCURACY
             ):
                 self._consider(found.point)
-        return Response(self._best, "multistart")
+        return self.unsure()
 
     def multistart(self, rng: np.random.Generator) -> Response:
         program = self._program()

@@ -70,9 +70,12 @@ class _Search:
             run.found.proof = "infeasible"
         run.record_bounds()
 
-    def _cones(self, piece: Piece) -> Cones:
+    def _function(self, piece: Piece) -> Penalized:
         weight = 1.0 if piece.growth is None else 0.0
-        function = Penalized(self._polyhedra, piece.tight, piece.unpriced, weight)
+        return Penalized(self._polyhedra, piece.tight, piece.unpriced, weight)
+
+    def _cones(self, piece: Piece) -> Cones:
+        function = self._function(piece)
         if len(function.directions) > MOST_DIMENSIONS:
             raise UnsupportedModelError(
                 f"bilevel_pbb would branch on {len(function.directions) - 1} multipliers of "
@@ -84,7 +87,7 @@ class _Search:
             self._polyhedra,
             function,
             self.progress,
-            (lambda: self._run.cutoff) if weight else lambda: math.inf,
+            (lambda: self._run.cutoff) if piece.growth is None else lambda: math.inf,
         )
 
     def _search(self, piece: Piece) -> float:
@@ -93,6 +96,17 @@ class _Search:
         Any feasible point of a piece with a ray makes the problem unbounded.
         """
         run, has_ray = self._run, piece.growth is not None
+        if not self._polyhedra.is_plain:
+            run.note(
+                "The numbers span too many digits for the simplices' bounds, so the search only "
+                "split on constraints."
+            )
+            run.engines.clock.check()
+            return (
+                piece.bound
+                if piece.bound >= run.cutoff
+                else self._split(piece, self._function(piece))
+            )
         cutoff, cones = math.inf, None
         while piece.bound < run.cutoff:
             if self._is_linear and not has_ray and (run.cutoff < cutoff or cones is None):
@@ -136,14 +150,17 @@ class _Search:
         if priced.status != "optimal":
             return math.inf if priced.status == "infeasible" else piece.bound
         bound = max(piece.bound, found.objective if self._is_linear else found.bound)
-        products = priced.point * slacks * polyhedra.support(priced.point)
+        if bound >= run.cutoff:
+            return bound
+        products = priced.point.clip(0) * slacks
         if not products.any():
             if run.offer(found.point, mend=False).ok and piece.growth is not None:
                 run.found.proof = (
                     "unbounded" if polyhedra.holds_along(found.point, piece.growth) else None
                 )
             return bound
-        run.note("Where the simplices converged slowly, the search was split on a constraint.")
+        if polyhedra.is_plain:
+            run.note("Where the simplices converged slowly, the search was split on a constraint.")
         is_pair = np.arange(len(slacks)) == products.argmax()
         self._waiting.append(piece._replace(unpriced=piece.unpriced | is_pair, bound=bound))
         self._waiting.append(piece._replace(tight=piece.tight | is_pair, bound=bound))

@@ -19,9 +19,12 @@ from ...problem.symbols import gradient
 from ...reformulations.follower import joint_follower
 from ...reformulations.high_point import high_point
 from ...reformulations.lifting import lifted, lifted_like
+from ...running.gaps import set_gaps, spread
 from ...running.method import Method, Option, finite_number, iteration_limit, tolerance, whole
 from ...running.run import Ending, Run
 from ...running.starts import start_points
+from ...tolerances import NONLINEAR_GAP
+from ...verification.convex import dual_bound
 from .projection import projector
 
 ARMIJO = 1e-4  # sigma
@@ -100,9 +103,10 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
     descent = _Descent(run, project)
     program = problem.memo("level set", lambda: _level_program(problem)).following(problem)
     smooth = lifted(program, kinks=True) if has_kinks else program
-    known = options.follower_optimum
+    known, constant = options.follower_optimum, sum(map(problem.constant, problem.followers))
     if known is not None:
-        known *= problem.followers[0].senses[0] * problem.weights(problem.followers[0])[0]
+        first = problem.followers[0]
+        known = (known * first.senses[0] - constant) * problem.weights(first)[0]
 
     point = project(start_points(problem, 1, options.seed)[0])
     last_level, last_objective, slack = math.inf, math.inf, FIRST_SLACK
@@ -118,7 +122,8 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
         current = program.setting("level", np.array([level + slack, max(slack, 1e-24) ** 0.5])).at(
             start=lowest
         )
-        found = restricted(engines.local(lifted_like(smooth, current), iterations=200), current)
+        solved = engines.local(whole := lifted_like(smooth, current), iterations=200)
+        found = restricted(solved, current)
         if found.status != "optimal" and may_leap and last_objective == math.inf:
             may_leap, slack, point = False, FIRST_SLACK, lowest
             continue
@@ -126,9 +131,9 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
             ending, point = "stalled", point if math.isfinite(last_objective) else lowest
             break
         if is_convex:  # the level set holds every optimal response
-            run.raise_bound(found.objective - 1e-8 * (1 + abs(found.objective)))
+            run.raise_bound(dual_bound(whole, solved))
         point = found.point
-        run.record(point, level=level / problem.weights(follower)[0], slack=slack)
+        run.record(point, level=level / problem.weights(follower)[0] + constant, slack=slack)
         # Rule (A) if the follower's optimum is known, else rule (B). A level that barely moves may
         # only mean slow steps, so rule (B) also waits until the steps have come to rest.
         is_level = (
@@ -149,7 +154,7 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
 
 
 def solve(run: Run) -> None:
-    run.gaps = 1e-5 * min(1.0, 10 * run.problem.weights(run.problem.leader)[0]), 1e-5
+    set_gaps(run, NONLINEAR_GAP * min(1.0, spread(run.problem)), NONLINEAR_GAP)
     solve_with(run, run.options)
 
 

@@ -32,6 +32,7 @@ logger = logging.getLogger("pyomo_bilevel")
 class BilevelTransformation(Transformation):
     _name: ClassVar[str]
     _options: ClassVar[tuple[Option, ...]] = ()
+    _has_leaders_objective: ClassVar[bool] = True  # in the objective that it writes, if any
     _block_type: ClassVar[type[Reformulation]] = Reformulation
 
     def _program(self, reading: Reading, options: SimpleNamespace) -> Program:
@@ -80,8 +81,11 @@ class BilevelTransformation(Transformation):
                 writer = BlockWriter(program, block, reading.variables, reading.parameters)
                 self._finish(writer, reading, options)
                 if program.objective is not reading.problem.leader.objectives:
+                    constant = (
+                        reading.problem.leader.constants if self._has_leaders_objective else 0
+                    )
                     sense = reading.problem.leader.senses[0] if options.keeps_sense else 1
-                    (objective,) = writer.translate(sense * program.objective)
+                    (objective,) = writer.translate(sense * (program.objective + constant))
                     block.objective = Objective(expr=objective, sense=sense)
             except BaseException:
                 model.del_component(block)

@@ -158,6 +158,7 @@ class Kkt(WithComplementarity):
 )
 class OptimalitySystem(BilevelTransformation):
     _name = "bilevel.optimality_system"
+    _has_leaders_objective = False
     _options = (
         Option("penalty", 1.0, positive, "Lambda; a mutable Param."),
         Option("smoothing", 1e-11, nonnegative, "Mu; a mutable Param. Zero gives (2.16)."),

@@ -7,12 +7,13 @@ moved with the leader so that the constraints that hold it stay as they are.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from ..._libraries import SX, Array, ca, np
 from ...analysis import structure
 from ...analysis.convexity import affine_mask
-from ...analysis.intervals import Interval, enclose, may_be_undefined, span
+from ...analysis.intervals import enclose, span
 from ...problem import linalg
 from ...problem.bilevel import Level, Problem
 from ...problem.evaluation import Compiled
@@ -20,11 +21,13 @@ from ...problem.program import Program
 from ...problem.scaling import slopes
 from ...problem.symbols import column, constants, pick, product
 from ...problem.tape import Tape
+from ...tolerances import ACCURACY, CANCELLATION, CERTIFICATE, FEASIBILITY, SEARCH_ACCURACY
 from ...verification.stationarity import State, continuous, inspect
 
-# A linear row of continuous variables counts as broken from this far on. It is the check's own
-# feasibility tolerance; without it the search would stay on the boundary for ever.
-MARGIN = 1e-6
+# A linear row of continuous variables counts as broken from this share of its terms on. Without
+# it the search would stay on the boundary for ever.
+MARGIN = FEASIBILITY
+WIDEST = 1e3  # the most margins that `strictness` may ask for
 
 
 class Cut(NamedTuple):
@@ -50,21 +53,9 @@ def cut_for(problem: Problem, follower: Level, point: Array, better: Array) -> C
         rows, weights = column([rows, -pick(rows, equality)]), np.append(weights, weights[equality])
     for response in rules:
         value, escapes = ca.substitute([follower.objectives, rows], [own], [response])
-        if _is_defined(problem, column([value, escapes])):
-            return Cut(follower.objectives - value, *_possible(problem, escapes, weights))
+        if structure.is_defined(problem, column([value, escapes])):
+            return Cut(follower.objectives - value, *_possible(problem, escapes, weights, point))
     return None
-
-
-def _is_defined(problem: Problem, expressions: SX) -> bool:
-    doubts = []
-
-    def apply(operation: str, *arguments: Interval | float) -> Interval:
-        doubts.append(may_be_undefined(operation, *arguments))
-        return enclose(operation, *arguments)
-
-    box = list(zip(problem.lower.tolist(), problem.upper.tolist()))
-    Tape(problem.inputs, expressions).run([box, problem.values.tolist()], apply)
-    return not any(doubts)
 
 
 def _rule(problem: Problem, follower: Level, point: Array, state: State) -> SX:
@@ -76,17 +67,19 @@ def _rule(problem: Problem, follower: Level, point: Array, state: State) -> SX:
     held = np.flatnonzero(follower.equality | (state.multipliers > 0))
     is_curved = ~structure.jointly_affine(problem, follower)[1:] & ~follower.equality
     if is_curved.any():
-        held = np.union1d(held, np.flatnonzero(is_curved & (state.rows > -1e-6)))
+        held = np.union1d(held, np.flatnonzero(is_curved & (state.rows > -FEASIBILITY)))
     jacobian = np.nan_to_num(
         linalg.dense(slopes(problem, follower, state.point)[1:][held]), posinf=0, neginf=0
     )
-    inverse = np.linalg.pinv(jacobian[:, free], rcond=1e-8)
+    inverse = np.linalg.pinv(jacobian[:, free], rcond=SEARCH_ACCURACY)
     base = state.point.copy()
     if is_curved[held].any():
         base = _inside(problem, follower, point, state, free, -inverse @ is_curved[held])
     sensitivity = np.zeros((problem.size, len(others)))
     sensitivity[free] = -inverse @ jacobian[:, others]
-    sensitivity = np.where(abs(sensitivity[own]) > 1e-11, sensitivity[own], 0.0)
+    sensitivity = sensitivity[own] * (
+        abs(sensitivity[own]) > CANCELLATION * abs(sensitivity).max(axis=0, initial=0.0)
+    )
     offsets = constants(base[own] - sensitivity @ base[others])
     return offsets + product(sensitivity, pick(problem.variables, others))
 
@@ -100,51 +93,60 @@ def _inside(
         trial = state.point.copy()
         trial[free] += length * inward
         value, rows = problem.evaluate(follower, trial)
-        is_feasible = (np.where(follower.equality, abs(rows), rows) <= 1e-9).all()
+        is_feasible = (np.where(follower.equality, abs(rows), rows) <= ACCURACY).all()
         if value[0] <= ceiling and is_feasible and (problem.clip(trial) == trial)[free].all():
             return trial
     return state.point
 
 
-def _possible(problem: Problem, escapes: SX, weights: Array) -> tuple[SX, Array, Array, Array]:
+def _possible(
+    problem: Problem, escapes: SX, weights: Array, point: Array
+) -> tuple[SX, Array, Array, Array]:
     """The escapes that can be positive in the box, with their steps, margins and depths."""
     count = escapes.numel()
     steps, margins = np.zeros((2, count))
     if not count:
         return escapes, steps, margins, steps
     box = list(zip(problem.lower.tolist(), problem.upper.tolist()))
-    ranges = np.array(
-        [
-            span(r)
-            for r in Tape(problem.inputs, escapes).run([box, problem.values.tolist()], enclose)
-        ]
-    )
+    enclosures = Tape(problem.inputs, escapes).run([box, problem.values.tolist()], enclose)
+    ranges, rounding = np.array(list(map(span, enclosures))), np.full(count, ACCURACY)
     function = Compiled(problem.inputs, [escapes], [ca.jacobian(escapes, problem.variables)])
     offsets, matrix = function(np.zeros(problem.size), problem.values)
     matrix = linalg.dense(matrix)
+    sizes = abs(point) + np.minimum(problem.upper - problem.lower, 1.0)
+    reach = np.where(
+        np.isfinite(problem.upper - problem.lower), problem.upper - problem.lower + sizes, np.inf
+    )
     is_affine, escapes = affine_mask(escapes, problem.variables, problem.has_jumps), ca.SX(escapes)
     for k in np.flatnonzero(is_affine).tolist():
-        row = np.where(abs(matrix[k]) > 1e-10, matrix[k], 0.0)  # the rest is the rule's rounding
-        used = row != 0
-        ends = np.sort([row[used] * problem.lower[used], row[used] * problem.upper[used]], axis=0)
-        ranges[k] = offsets[k] + ends.sum(axis=1)
-        escapes[k] = product(row[None, :], problem.variables) + float(offsets[k])
-        if problem.integer[used].all() and (
-            spacing := _lattice(row[used] / weights[k]) * weights[k]
-        ):
-            steps[k] = spacing * ((offsets[k] / spacing - 1e-7) % 1 + 1e-7)
+        # What is this small, wherever its variable can be, is the rule's rounding.
+        is_noise = abs(matrix[k]) * np.minimum(reach, sizes / FEASIBILITY) <= CERTIFICATE
+        row, offset = np.where(is_noise, 0.0, matrix[k]), float(offsets[k])
+        used, is_whole = row != 0, problem.integer[row != 0].all()
+        if is_whole and (spacing := _lattice(row[used] / weights[k]) * weights[k]):
+            # In whole numbers the cut is exact, however large a big-M is.
+            row, level = (row / spacing).round(), offset / spacing
+            offset = float(np.ceil(level - CERTIFICATE / spacing - CANCELLATION * abs(level)))
+            steps[k], rounding[k] = 1.0, 0.0
+        elif is_whole:
+            margins[k] = MARGIN * abs(row[used]).min(initial=1.0)
         else:
-            margins[k] = MARGIN * (abs(row).max() + 0.03 * abs(offsets[k]))
-    kept = ~(ranges[:, 1] <= 1e-9)
+            margins[k] = MARGIN * float(abs(row) @ (sizes * ~problem.integer))
+        ends = np.sort([row[used] * problem.lower[used], row[used] * problem.upper[used]], axis=0)
+        ranges[k] = offset + ends.sum(axis=1)
+        escapes[k] = product(row[None, :], problem.variables) + offset
+    kept = ~(ranges[:, 1] <= rounding)
     return pick(escapes, kept), steps[kept], margins[kept], -ranges[kept, 0]
 
 
 def _lattice(coefficients: Array) -> float:
     """The spacing of the values that these coefficients give on integers; zero if too fine."""
-    for multiplier in (1, 2, 3, 4, 5, 6, 10, 12, 60, 100, 1000):
-        scaled = coefficients * multiplier / abs(coefficients).min(initial=1.0)
-        if len(scaled) and (abs(scaled - scaled.round()) < 1e-9).all() and abs(scaled).max() < 1e5:
-            return float(np.gcd.reduce(scaled.round().astype(int)) * coefficients[0] / scaled[0])
+    least = abs(coefficients).min(initial=math.inf)
+    for multiplier in (1, 2, 3, 4, 5, 6, 10, 12, 60, 100, 1000) if len(coefficients) else ():
+        scaled = coefficients * multiplier / least
+        is_whole = abs(scaled - scaled.round()) <= CANCELLATION * abs(scaled)
+        if is_whole.all() and abs(scaled).max() * CANCELLATION < 0.1:
+            return float(np.gcd.reduce(scaled.round().astype(np.int64)) * least / multiplier)
     return 0.0
 
 
@@ -158,9 +160,9 @@ def with_cut(program: Program, cut: Cut, strictness: SX) -> Program:
     )
     most = np.append(
         np.inf,
-        np.nan_to_num(cut.steps + cut.margins + cut.depths + 1e-6, nan=np.inf, posinf=np.inf).clip(
-            0
-        ),
+        np.nan_to_num(
+            cut.steps + WIDEST * cut.margins + cut.depths + FEASIBILITY, nan=np.inf, posinf=np.inf
+        ).clip(0),
     )
     positions = program.size + np.arange(count)
     program, chosen = program.with_variables("chosen", range(count), 0.0, 1.0, integer=True)
@@ -175,5 +177,7 @@ def leans_on_margin(problem: Problem, cut: Cut, point: Array) -> bool:
     """Whether a point satisfies a cut only by being just past an open boundary."""
     excess, escapes = Compiled(problem.inputs, [cut.excess, cut.escapes])(point, problem.values)
     return bool(
-        cut.margins.any() and excess[0] > 1e-6 and (escapes <= 20 * cut.margins + 1e-9).all()
+        cut.margins.any()
+        and excess[0] > FEASIBILITY
+        and (escapes <= 20 * cut.margins + ACCURACY).all()
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..._libraries import SX, Array, np
+from ..._libraries import SX, Array, ca, np
 from ...analysis import structure
 from ...engines.effort import Effort
 from ...engines.ranges import FAR
@@ -15,9 +15,10 @@ from ...problem.program import Program
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import with_conditions
 from ...running.run import Run
+from ...tolerances import ACCURACY, FEASIBILITY, NOISE, SEARCH_ACCURACY
 from ...verification.check import Verdict
 from ...verification.polish import can_polish, polish
-from .cuts import Cut, cut_for, leans_on_margin, with_cut
+from .cuts import MARGIN, WIDEST, Cut, cut_for, leans_on_margin, with_cut
 
 FIRST_NODES = 2000
 
@@ -45,13 +46,9 @@ def _first_master(problem: Problem, kinds: tuple[str | None, ...]) -> tuple[Prog
 class Master:
     def __init__(self, run: Run) -> None:
         self._run, problem = run, run.problem
-        kinds = tuple(_conditions(problem, follower) for follower in problem.followers)
-        program, self._strictness = problem.memo(
-            ("master", kinds), lambda: _first_master(problem, kinds)
-        )
-        self._program = program.following(problem)
-        run.step("Bounded the problem by a relaxation in SCIP, with cuts from better responses.")
         self._cuts: list[Cut] = []
+        self._build(tuple(_conditions(problem, follower) for follower in problem.followers))
+        run.step("Bounded the problem by a relaxation in SCIP, with cuts from better responses.")
         self._seen: list[Array] = []
         self._nodes = FIRST_NODES
         self._is_linear = structure.first_nonlinear(problem) is None
@@ -59,15 +56,23 @@ class Master:
         self.is_finished = False
         self.is_unbounded = False  # the last relaxation was
 
+    def _build(self, kinds: tuple[str | None, ...]) -> None:
+        problem, self._kinds = self._run.problem, kinds
+        program, self._strictness = problem.memo(
+            ("master", kinds), lambda: _first_master(problem, kinds)
+        )
+        self._program = program.following(problem)
+        for cut in self._cuts:
+            self._program = with_cut(self._program, cut, self._strictness)
+
     def advance(
         self, rounds: float, seconds: float = math.inf, most_nodes: float = math.inf
     ) -> None:
         """Alternate between the relaxation and cuts, until a proof, a dead end or a limit."""
         run, deadline = self._run, self._run.engines.clock.elapsed + seconds
-        while not (self.is_finished or run.is_proved):
-            remaining = deadline - run.engines.clock.elapsed
-            if self.rounds >= rounds or remaining <= 0:
-                return
+        while not (self.is_finished or run.is_proved) and self.rounds < rounds:
+            if (remaining := deadline - run.engines.clock.elapsed) <= 0:
+                break
             self.rounds += 1
             try:
                 found = self._solve(remaining, min(self._nodes, most_nodes))
@@ -75,39 +80,107 @@ class Master:
                 if not self._cuts:
                     raise
                 found = Solution("failed")  # the fault is a cut's, from a runaway response
-            if found.status == "infeasible":
-                run.found.proof = "infeasible" if run.found.incumbent is None else None
-                self.is_finished = True
-            run.raise_bound(found.bound)
-            best, is_cut = run.best, False
+            is_strict, best, is_cut = self._has_margins, run.best, False
+            fewer = tuple(
+                kind if f.pareto or f.duals else None
+                for f, kind in zip(run.problem.followers, self._kinds)
+            )
+            if found.remark and fewer != self._kinds:
+                self._build(fewer)  # it may be the derivatives that are out of SCIP's range
+                continue
+            if found.remark:
+                run.note(found.remark)
+            if not is_strict:
+                self._take_bound(found.bound)
             if found.point is not None and not run.is_proved:
                 is_cut = self._use(found.point[: run.problem.size])
+            if is_strict and found.bound >= run.cutoff:
+                self._close_margins()
+            elif is_strict and self.rounds.bit_count() == 1:
+                self._take_bound(self._closure().bound)
             run.record_bounds(None if found.point is None else found.point, cuts=len(self._cuts))
             if found.status == "limit" and not is_cut:
                 if self._nodes >= most_nodes:
                     return
                 self._nodes *= 10
-            elif not is_cut and run.best >= best:
+            elif found.status == "infeasible" or (not is_cut and run.best >= best):
                 self.is_finished = True
-        self._conclude()
+
+    @property
+    def _has_margins(self) -> bool:
+        """The relaxation then leaves out a sliver beside each cut, so its bound is not valid."""
+        return any(cut.margins.any() for cut in self._cuts)
+
+    def _take_bound(self, bound: float) -> None:
+        self._run.raise_bound(bound)
+        if bound == math.inf and self._run.found.incumbent is None:
+            self._run.found.proof = "infeasible"
+
+    def _effort(self, seconds: float = math.inf, nodes: float = math.inf) -> Effort:
+        run = self._run
+        return Effort(
+            cutoff=run.cutoff,
+            absolute_gap=run.gaps[0] / 4,
+            relative_gap=run.gaps[1] / 4,
+            feasibility=SEARCH_ACCURACY if self._is_linear else NOISE,
+            nodes=int(min(nodes, self._nodes, 1e15)),
+            seconds=seconds,
+            guards_poles=True,
+            watch=run.watch if run.options.tee else None,
+        )
+
+    def _closure(self) -> Solution:
+        return self._run.engines.spatial(self._program.setting("strictness", 0.0), self._effort())
+
+    def _close_margins(self) -> None:
+        """Nothing better lies beyond the margins. It remains to look inside them.
+
+        Without margins the relaxation is valid, but it admits the boundaries themselves. If those
+        spoil the bound, ask how far past a boundary a better point can be: not at all, for a proof.
+        """
+        run, program, self.is_finished = self._run, self._program, True
+        closure = self._closure()
+        self._take_bound(closure.bound)
+        if run.found.incumbent is not None and any(
+            leans_on_margin(run.problem, cut, run.found.incumbent.point) for cut in self._cuts
+        ):
+            run.note(
+                "The optimum may not be attained: the point lies just past a boundary on which the "
+                "follower has a better response."
+            )
+        if run.is_settled:
+            return
+        free, depth = program.with_variables("depth", [None], 0.0, WIDEST * MARGIN)
+        free = free.changed(
+            rows=ca.substitute(free.rows, self._strictness, depth / MARGIN), objective=-depth
+        )
+        if run.cutoff < math.inf:
+            free = free.with_rows("better", program.objective - run.cutoff)
+        effort = Effort(
+            -SEARCH_ACCURACY,
+            ACCURACY,
+            feasibility=ACCURACY,
+            nodes=self._effort().nodes,
+            guards_poles=True,
+        )
+        found = run.engines.spatial(free, effort)
+        if found.bound >= -SEARCH_ACCURACY:
+            self._take_bound(run.cutoff)
+        elif found.point is not None:
+            run.offer(found.point)
 
     def _solve(self, seconds: float, nodes: float) -> Solution:
         run, program = self._run, self._program
-        gaps = run.gaps[0] / 4, run.gaps[1] / 4
-        effort = Effort(
-            run.cutoff,
-            *gaps,
-            1e-8 if self._is_linear else 1e-7,
-            int(min(nodes, 1e15)),
-            seconds,
-            True,
-            run.watch if run.options.tee else None,
-        )
+        effort = self._effort(seconds, nodes)
         found = run.engines.spatial(program, effort)
         if found.status == "failed":
-            found = run.engines.spatial(program, effort._replace(feasibility=1e-6))
+            found = run.engines.spatial(program, effort._replace(feasibility=FEASIBILITY))
         is_open = ~np.isfinite(program.upper - program.lower)[: run.problem.size]
-        is_far = found.point is not None and (abs(found.point[: len(is_open)][is_open]) > FAR).any()
+        is_far = (
+            not self._is_linear
+            and found.point is not None
+            and (abs(found.point[: len(is_open)][is_open]) > FAR).any()
+        )
         self.is_unbounded = found.status == "unbounded"
         if not (self.is_unbounded or is_far):
             return found
@@ -124,7 +197,7 @@ class Master:
     def _use(self, point: Array) -> bool:
         """Take incumbents from a solution of the relaxation, and say whether it was cut off."""
         run, problem = self._run, self._run.problem
-        if any(np.allclose(point, seen, rtol=1e-9, atol=1e-9) for seen in self._seen[-5:]):
+        if any(np.allclose(point, seen, rtol=ACCURACY, atol=ACCURACY) for seen in self._seen[-5:]):
             return False
         self._seen.append(point)
         before = run.found.incumbent
@@ -132,7 +205,7 @@ class Master:
         if not self._is_linear and can_polish(problem):
             improved = run.found.incumbent if run.found.incumbent is not before else None
             if start := improved or (verdict if self.rounds & (self.rounds - 1) == 0 else None):
-                for polished in polish(run.checker, start, run.best + 1e-6 * (1 + abs(run.best))):
+                for polished in polish(run.checker, start, run.best + run.margin(FEASIBILITY)):
                     run.keep(polished, prefer=True)
         return not verdict.ok and not run.is_proved and self._cut(verdict)
 
@@ -142,26 +215,9 @@ class Master:
             if follower.pareto:
                 continue
             best = run.checker.best_response(follower, verdict.point).best
-            if best is None or np.allclose(best.point, verdict.point, rtol=1e-7, atol=1e-7):
+            if best is None or np.allclose(best.point, verdict.point, rtol=NOISE, atol=ACCURACY):
                 continue
             if cut := cut_for(problem, follower, verdict.point, best.point):
                 self._cuts.append(cut)
                 self._program = with_cut(self._program, cut, self._strictness)
         return len(self._cuts) > count
-
-    def _conclude(self) -> None:
-        """Where the incumbent leans on a margin, the bound comes from the closure of the set."""
-        run, incumbent = self._run, self._run.found.incumbent
-        if incumbent is None or not any(
-            leans_on_margin(run.problem, c, incumbent.point) for c in self._cuts
-        ):
-            return
-        run.note(
-            "The optimum may not be attained: the point lies just past a boundary on which the "
-            "follower has a better response."
-        )
-        effort = Effort(run.cutoff, run.gaps[0] / 4, run.gaps[1] / 4, 1e-8, self._nodes)
-        closure = run.engines.spatial(self._program.setting("strictness", 0.0), effort)
-        if closure.bound >= run.best - 1e-3 * (1 + abs(run.best)):
-            run.found.bound = min(run.found.bound, closure.bound)
-        self.is_finished = True

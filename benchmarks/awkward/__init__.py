@@ -1,0 +1,1 @@
+"""Small random models with exact answers, written with awkward numbers."""

@@ -1,0 +1,66 @@
+"""The problem as every method and the check see it: natural units, slopes near one, tight Ms."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..._libraries import Array, ca, np
+from ...analysis import structure
+from ...analysis.polynomials import bilinear_form
+from ...analysis.units import natural_units
+from ...problem.bilevel import Problem
+from ...problem.scaling import scaled
+from ...problem.symbols import constants
+from .big_ms import with_tight_big_ms
+
+MOST_VARIABLES = 200  # for a change of units, which takes a dense least-squares solve
+_FIELDS = ("objectives", "rows", "domains", "lost")
+
+
+class Prepared(NamedTuple):
+    problem: Problem
+    units: Array  # the user's variables are these times the problem's
+
+
+def prepared(problem: Problem, has_whole_integers: bool = True) -> Prepared:
+    """Big-Ms stay as they are if points with fractional integers are to be judged."""
+    units = np.ones(problem.size)
+    if problem.size <= MOST_VARIABLES and not problem.long_sums.numel() and _is_curved(problem):
+        units = natural_units(problem)
+        units[structure.dual_variables(problem)] = 1.0
+    if (units != 1).any():
+        problem = _in_units(problem, units)
+    problem = scaled(problem)
+    return Prepared(with_tight_big_ms(problem) if has_whole_integers else problem, units)
+
+
+def _is_curved(problem: Problem) -> bool:
+    """The routes for linear followers do their own scaling, where they need any."""
+    return structure.first_nonlinear(problem) is not None and bilinear_form(problem) is None
+
+
+def _in_units(problem: Problem, units: Array) -> Problem:
+    def build() -> Problem:
+        variables, values = problem.variables, constants(units) * problem.variables
+        levels = [
+            replace(
+                level,
+                **{
+                    name: ca.substitute(getattr(level, name), variables, values) for name in _FIELDS
+                },
+            )
+            for level in problem.levels
+        ]
+        bounds = {key: bound / units[key[0]] for key, bound in problem.moving_bounds.items()}
+        return replace(
+            problem, leader=levels[0], followers=tuple(levels[1:]), moving_bounds=bounds, cache={}
+        )
+
+    return replace(
+        problem.memo(("in units", units.tobytes()), build),
+        lower=problem.lower / units,
+        upper=problem.upper / units,
+        start=problem.start / units,
+        values=problem.values,
+    )
