@@ -16,6 +16,8 @@ from .effort import Effort
 from .linear import LinearProgram
 from .solution import Solution
 
+TINY_CHOICES = 12  # with so few integers and pairs, the certified tree is as quick as SCIP
+TRIAL_NODES = 500  # for that tree, before a small program goes to SCIP or HiGHS after all
 FLOOR = 1e3  # how many times the objective's size it may fall, where nothing else bounds it
 UNTRUSTED_SHARE = 0.3  # of the time, for a solver whose bound will not count
 
@@ -27,9 +29,15 @@ class Mixed:
     def solve(self, milp: Milp, effort: Effort) -> Solution:
         """After a stop it still returns, so that its bound is not lost."""
         self._clock.check()
-        is_lp = not (milp.integer.any() or len(milp.pairs) or len(milp.products))
-        if is_lp or ranges.is_small_and_awkward(milp, len(milp.pairs)):
-            return tree.solve(milp, self._relaxation(milp), effort)
+        choices = milp.integer.sum() + len(milp.pairs)
+        is_tiny = len(milp.pairs) and choices <= TINY_CHOICES and self._outside is None
+        if not len(milp.products) and (
+            not choices or is_tiny or ranges.is_small_and_awkward(milp, len(milp.pairs))
+        ):
+            nodes = TRIAL_NODES if effort.nodes < 0 else min(effort.nodes, TRIAL_NODES)
+            found = tree.solve(milp, self._relaxation(milp), effort._replace(nodes=nodes))
+            if found.status != "limit" or nodes == effort.nodes:
+                return found
         if ranges.is_plain(milp):
             return self._search(milp, effort)
         scaled = ranges.equilibrated(milp)

@@ -86,5 +86,7 @@ def equilibrated(milp: Milp) -> Scaled:
     factors = (-np.bincount(row, logs + units[column], rows) / row_counts).round()
     units = 2.0 ** units[:-1]
     costs = _magnitudes(milp.cost * units)
-    weight = 2.0 ** -np.log2([costs.min(), costs.max()]).mean().round() if len(costs) else 1.0
+    # The tolerance on reduced costs is absolute too, so the least cost should be one.
+    least = max(costs.min(), costs.max() / TRUSTED_SIDE) if len(costs) else 1.0
+    weight = 2.0 ** -round(np.log2(least))
     return Scaled(milp.rescaled(units, 2.0**factors, weight), units, float(weight))

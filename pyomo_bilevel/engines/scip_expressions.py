@@ -79,9 +79,11 @@ class Translator:
         is_power = operation == "pow" and isinstance(arguments[1], _Term)
         is_over = any(overflows) and max(map(abs, reach)) > saturation.HUGE
         is_affine = len(terms) == 1 and operation in ("add", "sub", "mul", "neg")
+        is_linear = is_affine or operation in ("add", "sub")  # its constants are scaled away
         return result._replace(
             range=reach,
-            overflows=is_over or saturation.may_overflow(operation, reach, is_power),
+            overflows=is_over
+            or (not is_linear and saturation.may_overflow(operation, reach, is_power)),
             exponent=terms[0] if operation == "exp" else terms[0].exponent if is_affine else None,
         )
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._libraries import scip
 from ..problem.mixed import Milp
+from ..tolerances import ACCURACY
 from . import scip as engine
 from .clock import Clock
 from .effort import Effort
@@ -17,6 +18,9 @@ def solve(milp: Milp, clock: Clock, effort: Effort) -> Solution:
     def load(model: Any) -> tuple[list[Any], float]:
         if not len(milp.products):  # cuts gain little beside pairs, and halve the nodes a second
             model.setSeparating(scip.SCIP_PARAMSETTING.OFF)
+        model.setParam("numerics/dualfeastol", ACCURACY)
+        if len(milp.pairs):  # with SOS1 constraints it has been seen to cut off an optimum
+            model.setParam("propagating/probing/maxprerounds", 0)
         variables = engine.add_variables(model, milp.lower, milp.upper, milp.integer)
         terms = [scip.scip.Term(variable) for variable in variables]
         model.setObjective(scip.Expr({t: c for t, c in zip(terms, milp.cost.tolist()) if c}))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from .._libraries import Array, Matrix, np
 from ..problem.program import Program
 from ..problem.tape import Tape
-from ..tolerances import CANCELLATION
+from ..tolerances import CANCELLATION, CERTIFICATE
 
 PLAIN = 1e-5, 1e6  # coefficients that need no scaling
 WIDEST_SPREAD = 1e13  # within one function; beyond it SCIP's bound does not count
@@ -22,27 +22,31 @@ NARROW = 0.05  # a variable that stays below this is always scaled
 
 
 class _Span(NamedTuple):
-    """The least and the greatest magnitude of an expression's coefficients."""
+    """The least and the greatest magnitude of an expression's coefficients, and of its value."""
 
     least: float
     most: float
+    size: float
 
 
 def _combine(operation: str, a: _Span | float, b: _Span | float | None = None) -> _Span | float:
     spans = [part for part in (a, b) if isinstance(part, _Span)]
     if operation in ("add", "sub", "neg", "fabs", "fmax", "fmin"):
-        return _Span(min(span.least for span in spans), max(span.most for span in spans))
+        size = sum(part.size if isinstance(part, _Span) else abs(part or 0.0) for part in (a, b))
+        # A term that stays next to zero may safely be dropped.
+        spans = [span for span in spans if span.size > CERTIFICATE * min(size, 1.0)] or spans
+        return _Span(min(span.least for span in spans), max(span.most for span in spans), size)
     if operation == "mul" and (a == 0 or b == 0):
         return 0.0
     if operation == "mul" or (operation == "div" and not isinstance(b, _Span)):
-        (p, q), (r, s) = (
-            part if isinstance(part, _Span) else (abs(part or 1.0),) * 2 for part in (a, b)
+        first, second = (
+            part if isinstance(part, _Span) else (abs(part or 1.0),) * 3 for part in (a, b)
         )
-        return _Span(p * r, q * s) if operation == "mul" else _Span(p / r, q / s)
+        return _Span(*(p * q if operation == "mul" else p / q for p, q in zip(first, second)))
     if operation == "pow" and isinstance(a, _Span) and isinstance(b, float) and 0 < b <= 10:
-        return _Span(*(min(end, 1e30) ** b for end in a))
+        return _Span(*(end**b if end < 1e30 else math.inf for end in a))
     # Inside any other function the coefficients stay apart from those outside; the worse count.
-    return _Span(min(1.0, *(span.least / PLAIN[0] ** 0.5 for span in spans)), 1.0)
+    return _Span(min(1.0, *(span.least / PLAIN[0] ** 0.5 for span in spans)), 1.0, math.inf)
 
 
 class Scaling(NamedTuple):
@@ -64,10 +68,14 @@ def scaling(program: Program, is_affine: Array, matrix: Matrix, tape: Tape) -> S
         np.minimum.at(least, rows[is_seen], entries)
         np.maximum.at(most, rows[is_seen], entries)
         outputs = tape.run(
-            [[_Span(u, u) for u in units.tolist()], program.values.tolist()], _combine
+            [
+                [_Span(u, u, r) for u, r in zip(units.tolist(), reach.tolist())],
+                program.values.tolist(),
+            ],
+            _combine,
         )
         for k, span in zip(np.flatnonzero(~is_affine).tolist(), outputs):
-            least[k], most[k] = span if isinstance(span, _Span) else (1.0, 1.0)
+            least[k], most[k] = span[:2] if isinstance(span, _Span) else (1.0, 1.0)
         return np.where(most > 0, least, 1.0), np.where(most > 0, most, 1.0)
 
     ones, is_scalable = np.ones(program.size), ~program.integer & (reach > 0) & np.isfinite(reach)

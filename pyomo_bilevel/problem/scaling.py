@@ -13,7 +13,9 @@ from .linalg import dense, row_norms
 from .symbols import column, pick
 
 SAMPLES = 5
-SPREAD = 1e5
+OUTLIER, HEADROOM = 1e3, 10  # a slope this far above the median does not set the scale
+SPREAD = 1e5  # nor is the scale further above the least slope,
+STEEPEST = 1e7  # unless a scaled slope would then exceed this
 
 
 def scaled(problem: Problem) -> Problem:
@@ -112,8 +114,10 @@ def _sizes(jacobian: Matrix, objectives: int) -> Array:
     """Each row's largest slope. A few huge prices in an objective must not hide its other terms."""
     sizes = row_norms(jacobian)
     for k, row in enumerate(abs(dense(jacobian[:objectives]))):
-        if len(used := row[row > 0]):
-            sizes[k] = max(min(sizes[k], SPREAD * used.min()), sizes[k] / SPREAD)
+        if len(used := np.sort(row[row > 0])):
+            typical = used[(len(used) - 1) // 2]
+            size = HEADROOM * typical if sizes[k] > OUTLIER * typical else sizes[k]
+            sizes[k] = max(min(size, SPREAD * used[0]), sizes[k] / STEEPEST)
     return sizes
 
 

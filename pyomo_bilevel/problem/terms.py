@@ -221,8 +221,15 @@ class Terms:
         low = self.term_ranges(lower, upper)[0]
         is_open = np.isinf(low)
         low = np.where(is_open, 0.0, low)
-        # Taking one huge term out of a sum again loses the small ones, so allow for rounding.
-        sums = self._sums(low - CANCELLATION * abs(low))[self.row] - low
+        # Taking a huge term out of a sum again would lose the small ones, so it is added apart.
+        largest = np.zeros(self.count)
+        np.maximum.at(largest, self.row, abs(low))
+        large = np.where(abs(low) == largest[self.row], low, 0.0)
+        sums, sizes = (
+            sum(self._sums(part)[self.row] - part for part in parts)
+            for parts in ((large, low - large), (abs(large), abs(low - large)))
+        )
+        sums = np.where(abs(sums) > CANCELLATION * sizes, sums, 0.0)
         return np.where(self._sums(is_open)[self.row] > is_open, -np.inf, sums)
 
     def monomials(self) -> tuple[Array, Array, Array]:

@@ -54,7 +54,7 @@ class _Descent:
             lambda: Compiled(problem.inputs, [objective, gradient(objective, problem.variables)]),
         )
         self._values, self._project, self._clock = problem.values, project, run.engines.clock
-        self._length = 1.0
+        self._lower, self._upper, self._length = problem.lower, problem.upper, 1.0
 
     def _at(self, point: Array) -> tuple[float, Array]:
         value, slope = self._function(point, self._values)
@@ -65,7 +65,9 @@ class _Descent:
         value, slope = self._at(point)
         for _ in range(steps):
             self._clock.check()
-            length = min(self._length, 1e3 * (1 + abs(point).max()) / (abs(slope).max() or 1.0))
+            is_held = np.where(slope > 0, point <= self._lower, point >= self._upper)
+            steepest = abs(slope[~is_held]).max(initial=0.0) or 1.0
+            length = min(self._length, 1e3 * (1 + abs(point).max()) / steepest)
             target = self._project(point - length * slope)
             if target is None or not (decrease := slope @ (target - point)) < 0:
                 return value, point, target is not None

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from ..._libraries import Array, ca, np
 from ...analysis import structure
-from ...analysis.polynomials import bilinear_form
 from ...analysis.units import natural_units
 from ...problem.bilevel import Problem
 from ...problem.scaling import scaled
@@ -26,18 +25,13 @@ class Prepared(NamedTuple):
 def prepared(problem: Problem, has_whole_integers: bool = True) -> Prepared:
     """Big-Ms stay as they are if points with fractional integers are to be judged."""
     units = np.ones(problem.size)
-    if problem.size <= MOST_VARIABLES and not problem.long_sums.numel() and _is_curved(problem):
+    if problem.size <= MOST_VARIABLES and not problem.long_sums.numel():
         units = natural_units(problem)
         units[structure.dual_variables(problem)] = 1.0
     if (units != 1).any():
         problem = _in_units(problem, units)
     problem = scaled(problem)
     return Prepared(with_tight_big_ms(problem) if has_whole_integers else problem, units)
-
-
-def _is_curved(problem: Problem) -> bool:
-    """The routes for linear followers do their own scaling, where they need any."""
-    return structure.first_nonlinear(problem) is not None and bilinear_form(problem) is None
 
 
 def _in_units(problem: Problem, units: Array) -> Problem:
