@@ -77,11 +77,14 @@ class Disguise:
         factor, sense, _ = self._factors[block]
         return block.dual_of(row) * (sense * self._factors[row] / factor)
 
-    def small_bound(self, results):
-        """The reported bound on the leader's optimum, in the small numbers."""
+    def small(self, value):
+        """A value of the leader's objective, in the small numbers."""
         factor, sense, constant = self._factors[self.model]
-        bound = results.problem.lower_bound if sense > 0 else results.problem.upper_bound
-        return (sense * bound - constant) / factor
+        return (sense * value - constant) / factor
+
+    def small_bound(self, results):
+        sense = self._factors[self.model][1]
+        return self.small(results.problem.lower_bound if sense > 0 else results.problem.upper_bound)
 
     def assign(self, expressions, values):
         """Give values in the small numbers. Variables that are not named become zero."""

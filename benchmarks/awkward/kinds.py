@@ -70,6 +70,28 @@ def linear(d, rng):
     )
 
 
+def open_set(d, rng):
+    """Variables without upper bounds. The optimum falls for ever if it still falls far out."""
+    rows, own, cost, f = _rows(rng, 3, 3), _nonzero(rng, 4, 2), _nonzero(rng, 5, 3), d.follower()
+    z = [d.variable(block, None) for block in (d.model, f, f)]
+    _write(d, f, rows, z)
+    d.minimize(f, dot(own, z[1:]))
+    d.minimize(d.model, dot(cost, z))
+
+    def optimum(far):
+        def is_good(point):
+            rivals = vertices(given(rows, point[:1]) + box([far * 1000] * 2))
+            return dot(own, point[1:]) == dot(own, least(rivals, own)[0])
+
+        return min(
+            (dot(cost, p) for p in vertices(rows + box([far] * 3)) if is_good(p)), default=math.inf
+        )
+
+    near = optimum(10**4)
+    truth = -math.inf if optimum(10**5) < near else float(near)
+    return Answer(dot(cost, z), truth, solvers=("bilevel", "bilevel_pbb"))
+
+
 def several_followers(d, rng):
     """Each follower has one variable and two rows, and reads both of the leader's variables."""
     z, rows, signs = [d.variable(d.model, 4), d.variable(d.model, 4)], [], _nonzero(rng, 3, 2)
@@ -329,7 +351,17 @@ def saturating(d, rng):
 KINDS = {
     kind.__name__: kind
     for kind in (
-        *(linear, several_followers, fixed_charge, min_max, integer, threshold, market, pricing),
+        *(
+            linear,
+            open_set,
+            several_followers,
+            fixed_charge,
+            min_max,
+            integer,
+            threshold,
+            market,
+            pricing,
+        ),
         *(pareto, nash, convex, stiff, simple, concave, saturating),
     )
 }

@@ -11,13 +11,15 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._libraries import Array, np
+from .._libraries import Array, np, sparse
 from ..problem.bilevel import Problem
+from ..problem.scaling import slopes
 from ..problem.symbols import column
 from ..problem.tape import Tape
 
 AFFINE_WEIGHT, CURVED_WEIGHT, BOUND_WEIGHT, PRIOR_WEIGHT = 1.0, 0.5, 0.2, 0.01
 NARROW, WIDE = 0.05, 1e3  # variables between these sizes keep the user's unit
+WIDEST = 1e7  # the ratio between one function's slopes from which it is named as a suspect
 
 
 class _Size(NamedTuple):
@@ -88,3 +90,22 @@ def _log_sizes(problem: Problem, tape: Tape) -> Array:
     tape.run([[_Size(row, True) for row in basis[:-1]], problem.values.tolist()], combine)
     matrix = np.array(equations)
     return np.linalg.lstsq(matrix[:, :-1], -matrix[:, -1], rcond=None)[0]
+
+
+def widest_function(problem: Problem) -> str | None:
+    """A sentence on the function whose slopes span the most digits, if they span too many."""
+    worst, sentence = WIDEST, None
+    for level in problem.levels:
+        entries = sparse.coo_array(slopes(problem, level, problem.start))
+        is_used = np.isfinite(entries.data) & (entries.data != 0)
+        row, variable, size = entries.row[is_used], entries.col[is_used], abs(entries.data[is_used])
+        least = np.full(entries.shape[0], np.inf)
+        np.minimum.at(least, row, size)
+        if len(row) and (ratios := size / least[row]).max() > worst:
+            k, worst = ratios.argmax(), ratios.max()
+            sentence = (
+                f"In '{level.function_name(int(row[k]))}', the slope in '{problem.names[variable[k]]}' "
+                f"is {worst:.0e} times the least one, which may be more than floating point can "
+                "decide; other units, or a smaller penalty, may help."
+            )
+    return sentence

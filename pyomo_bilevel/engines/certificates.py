@@ -17,6 +17,18 @@ from .solution import Solution
 DENSE_ENTRIES = 20_000  # up to here a dense product is quicker than a sparse one
 
 
+def residues(matrix: Matrix) -> Array:
+    """How far each row may be off although its terms are zero. A right side such as
+    0.3 - 0.1 - 0.2 is itself what rounding left of other terms."""
+    least = np.full(matrix.shape[0], np.inf)
+    if linalg.is_dense(matrix):
+        least = np.where(matrix != 0, abs(matrix), np.inf).min(axis=1, initial=np.inf)
+    else:
+        entries = sparse.coo_array(matrix)
+        np.minimum.at(least, entries.row, np.where(entries.data != 0, abs(entries.data), np.inf))
+    return CERTIFICATE * np.where(np.isfinite(least), least, 1.0)
+
+
 class Certifier:
     def __init__(self, matrix: Matrix) -> None:
         is_small = matrix.shape[0] * matrix.shape[1] <= DENSE_ENTRIES
@@ -24,6 +36,7 @@ class Certifier:
         self._magnitudes = abs(self._matrix)
         self._transposed, self._transposed_magnitudes = self._matrix.T, self._magnitudes.T
         self._rows = matrix.shape[0]
+        self._floors = residues(self._matrix)
         self._row_sums = self._magnitudes @ np.ones(matrix.shape[1])
 
     def certified(self, found: Solution, cost: Array, lows: Array, highs: Array) -> Solution | None:
@@ -34,7 +47,7 @@ class Certifier:
         if found.status == "infeasible" and found.multipliers is not None:
             for multipliers in (found.multipliers, -found.multipliers):
                 bound, size, _, multipliers = self._dual_bound(0 * cost, multipliers, lows, highs)
-                if bound > CERTIFICATE * size:
+                if bound > CERTIFICATE * size + abs(multipliers) @ self._floors:
                     return Solution("infeasible", multipliers=multipliers / bound, bound=math.inf)
         if found.status not in ("optimal", "unbounded") or found.point is None:
             return None
@@ -46,7 +59,10 @@ class Certifier:
             return found._replace(point=point) if is_ray else None
         objective = float(cost @ point)
         bound, size, slopes, multipliers = self._dual_bound(cost, found.multipliers, lows, highs)
-        if not abs(objective - bound) <= CERTIFICATE * (size + slopes @ abs(point)):
+        if (
+            not abs(objective - bound)
+            <= CERTIFICATE * (size + slopes @ abs(point)) + abs(multipliers) @ self._floors
+        ):
             return None
         return Solution("optimal", point, objective, multipliers, min(bound, objective))
 
@@ -54,7 +70,7 @@ class Certifier:
         activity, rows = self._matrix @ point, self._rows
         excess = np.maximum(lows[:rows] - activity, activity - highs[:rows])
         allowed = self._magnitudes @ (ACCURACY * abs(point) + CERTIFICATE * (point != 0))
-        return bool((excess <= allowed).all())
+        return bool((excess <= allowed + self._floors).all())
 
     def _dual_bound(
         self, cost: Array, multipliers: Array, lows: Array, highs: Array

@@ -6,6 +6,7 @@ import math
 
 from .._libraries import Array, glpk, np, sparse
 from ..tolerances import CANCELLATION
+from .certificates import residues
 from .glpk import GlpkProgram
 from .linear import LinearProgram
 from .solution import Solution
@@ -30,9 +31,10 @@ class ExactProgram(LinearProgram):
         if found.status != "infeasible":
             return found
         # Decimals that add up exactly need not do so as binary numbers.
-        return self._attempt(
-            cost, lows - CANCELLATION * abs(lows), highs + CANCELLATION * abs(highs)
-        )
+        room = CANCELLATION * (abs(self.matrix) @ abs(found.point)) + residues(self.matrix)
+        room = np.append(room, np.zeros(len(cost)))
+        found = self._attempt(cost, lows - room, highs + room)
+        return found._replace(point=None) if found.status == "infeasible" else found
 
     def _attempt(self, cost: Array, lows: Array, highs: Array) -> Solution:
         """GLPK replaces a number that is no integer by a fraction within 1e-9 of it. So the matrix,
@@ -46,7 +48,7 @@ class ExactProgram(LinearProgram):
         program = GlpkProgram(matrix * entries, 0.0, 0.0, 0.0, 0.0, self.clock)
         status = program.solve_exactly(cost * costs, lows * factors, highs * factors, MILLISECONDS)
         if status == glpk.GLP_NOFEAS:
-            return Solution("infeasible", bound=math.inf)
+            return Solution("infeasible", program.point() / unit, bound=math.inf)
         if status not in (glpk.GLP_OPT, glpk.GLP_UNBND):
             return Solution("failed")
         point = np.clip(program.point() / unit, self.lower, self.upper)

@@ -61,7 +61,7 @@ class LinearProgram(ABC):
         lows = np.concatenate([self.row_lower, self.lower])
         highs = np.concatenate([self.row_upper, self.upper])
         if not (lows <= highs).all():
-            if (lows - highs > CERTIFICATE * (abs(lows) + abs(highs))).any():
+            if (lows - highs > CERTIFICATE * (1 + abs(lows) + abs(highs))).any():
                 return Solution("infeasible", bound=math.inf)
             lows = np.minimum(lows, highs)
         if not (abs(cost).max() < HUGE and lows.max() < HUGE and highs.min() > -HUGE):

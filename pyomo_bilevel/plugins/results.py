@@ -12,6 +12,7 @@ from pyomo.opt.results.solution import Solution
 
 from .._libraries import Array, np
 from ..analysis.structure import has_lost_domain
+from ..analysis.units import widest_function
 from ..modeling.compiler import dual_sign
 from ..modeling.reader import Reading
 from ..running.run import Run
@@ -91,6 +92,13 @@ def build_results(
         )
     if found.proof == "unbounded":
         found.incumbent, found.bound = None, -math.inf
+    if (
+        stop is None
+        and any(run.gaps)
+        and not run.is_settled
+        and (fault := widest_function(reading.problem))
+    ):
+        run.note(fault)
     condition, message = termination(name, run, stop)
     results = SolverResults()
     solver = results.solver

@@ -7,7 +7,7 @@ from ...engines.solution import Solution
 from ...engines.toolbox import Engines
 from ...problem.bilinear import LEADER
 from ...problem.conditions import Conditions
-from ...tolerances import CERTIFICATE
+from ...tolerances import CANCELLATION, CERTIFICATE
 
 
 class Responses:
@@ -36,9 +36,14 @@ class Responses:
         if self._rows.is_product.any():
             held = self._rows.holding(~model.is_followers, point)
             program.matrix = held.matrix(model.size)[:, self.own]
-        program.row_upper = -self._offsets.at(point)
-        program.row_lower = np.where(self._is_equality, program.row_upper, -np.inf)
-        return program.solve(model.prices.at(point)[self.own])
+        limits, cost = -self._offsets.at(point), model.prices.at(point)[self.own]
+        # A choice on the edge of the feasible ones may be past it by rounding.
+        for rounding in (0.0, CANCELLATION * self._offsets.magnitudes(1 + abs(point))):
+            program.row_upper = limits + rounding
+            program.row_lower = np.where(self._is_equality, limits - rounding, -np.inf)
+            if (found := program.solve(cost)).status != "infeasible":
+                break
+        return found
 
     def at(self, point: Array) -> Array | None:
         """The leader's choice with an optimal response, and then that response's multipliers."""
