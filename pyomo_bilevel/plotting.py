@@ -17,6 +17,7 @@ from .methods.sal.wells import WellFinder
 from .modeling.reader import Reading, read
 from .plugins.checking import responses
 from .problem.bilevel import violations
+from .tolerances import ACCURACY, FEASIBILITY
 
 __all__ = ["plot_history", "plot_partition", "plot_response", "plot_value_function"]
 
@@ -108,7 +109,7 @@ def plot_response(
         excess = np.hstack([rows, problem.lower - grid, grid - problem.upper]).max(axis=1)
         line = _along(reading, x, np.linspace(*windows[0], points))
         line = np.array([_response(reading, z) for z in line])
-    ax.contourf(xs, ys, excess.reshape(xs.shape), [-1e300, 1e-9], colors=["#e6eef7"])
+    ax.contourf(xs, ys, excess.reshape(xs.shape), [-1e300, ACCURACY], colors=["#e6eef7"])
     ax.clabel(ax.contour(xs, ys, objective, 10, colors=_GREY, linewidths=0.6), fontsize=7)
     steps = abs(np.diff(line[:, y]))
     beside = np.fmax(np.append(steps[1:], np.nan), np.append(np.nan, steps[:-1]))
@@ -139,7 +140,10 @@ def _response(reading: Reading, point: Array) -> Array:
     follower = reading.problem.followers[0]
     verdict = responses(reading, point)
     rows = reading.problem.evaluate(follower, verdict.point)[1]
-    if violations(rows, follower.equality).max(initial=0.0) > 1e-6 or verdict.gap == math.inf:
+    if (
+        violations(rows, follower.equality).max(initial=0.0) > FEASIBILITY
+        or verdict.gap == math.inf
+    ):
         verdict.point[follower.variables] = math.nan
     return verdict.point
 

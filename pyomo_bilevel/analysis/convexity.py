@@ -11,10 +11,10 @@ from ..problem.linalg import dense, finite
 from ..problem.skeleton import skeleton
 from ..problem.symbols import gradient, pick
 from ..problem.tape import JUMPS, Tape
+from ..tolerances import CERTIFICATE
 from .curvature import Shape, combine, shape_of
 from .intervals import enclose, span
 
-ROUNDING = 1e-11  # the most negative eigenvalue that counts as zero, for a unit diagonal
 INTERVAL_HESSIAN_SIZE = 60  # the most variables for which a varying Hessian is enclosed
 
 
@@ -175,9 +175,9 @@ def is_semidefinite(matrix: Matrix) -> bool:
     size = len(diagonal)
     if size <= 1000:
         unit = factors[:, None] * dense(matrix) * factors
-        return bool(not size or np.linalg.eigvalsh(unit)[0] >= -ROUNDING)
+        return bool(not size or np.linalg.eigvalsh(unit)[0] >= -CERTIFICATE)
     scaling = sparse.diags_array(factors)
-    unit = scaling @ sparse.csc_array(matrix) @ scaling + ROUNDING * sparse.eye_array(size)
+    unit = scaling @ sparse.csc_array(matrix) @ scaling + CERTIFICATE * sparse.eye_array(size)
     try:  # without pivoting, the signs of U's diagonal are those of the eigenvalues
         lu = sparse_linalg.splu(
             unit.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}

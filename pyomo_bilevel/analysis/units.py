@@ -104,7 +104,8 @@ def widest_function(problem: Problem) -> str | None:
         if len(row) and (ratios := size / least[row]).max() > worst:
             k, worst = ratios.argmax(), ratios.max()
             sentence = (
-                f"In '{level.function_name(int(row[k]))}', the slope in '{problem.names[variable[k]]}' "
+                f"In '{level.function_name(int(row[k]))}', the slope in "
+                f"'{problem.names[variable[k]]}' "
                 f"is {worst:.0e} times the least one, which may be more than floating point can "
                 "decide; other units, or a smaller penalty, may help."
             )

@@ -8,6 +8,7 @@ from typing import Any
 from .._libraries import Array, ca, np
 from ..problem.evaluation import symbolic_jacobian
 from ..problem.program import Program
+from ..tolerances import ACCURACY, CERTIFICATE, NOISE, SEARCH_ACCURACY, STANDSTILL
 from .clock import Clock
 from .solution import Solution, Status
 
@@ -17,12 +18,12 @@ _OPTIONS = {
     "sb": "yes",
     "print_level": 0,
     "option_file_name": "",
-    "tol": 1e-9,
-    "constr_viol_tol": 1e-9,
-    "acceptable_tol": 1e-7,
-    "acceptable_constr_viol_tol": 1e-8,
+    "tol": ACCURACY,
+    "constr_viol_tol": ACCURACY,
+    "acceptable_tol": NOISE,
+    "acceptable_constr_viol_tol": SEARCH_ACCURACY,
     "acceptable_iter": 5,
-    "bound_relax_factor": 1e-11,
+    "bound_relax_factor": CERTIFICATE,
     "honor_original_bounds": "yes",
     "diverging_iterates_tol": 1e12,
     "mumps_mem_percent": 100,
@@ -54,7 +55,7 @@ def solve(program: Program, clock: Clock, warm: Solution | None, iterations: int
     )
     # Ipopt refuses more equalities than free variables, even redundant ones.
     crowded = program.equality.sum() >= (program.lower < program.upper).sum()
-    width = 1e-10 if crowded else 0.0
+    width = STANDSTILL if crowded else 0.0
     arguments = {
         "x0": program.start,
         "p": program.values,

@@ -12,6 +12,7 @@ from ..problem.bilevel import violations
 from ..problem.evaluation import Compiled
 from ..problem.program import Program
 from ..problem.symbols import column
+from ..tolerances import ACCURACY, PRECISION, STANDSTILL
 from .clock import Clock
 from .solution import Solution
 
@@ -39,7 +40,7 @@ def solve(program: Program, clock: Clock, iterations: int) -> Solution:
         nonlocal resting
         if (key := values.tobytes()) not in known:
             clock.check()
-            has_moved = (abs(values - point[free]) > 1e-10 * (1 + abs(values))).any()
+            has_moved = (abs(values - point[free]) > STANDSTILL * (1 + abs(values))).any()
             resting = 0 if has_moved else resting + 1
             point[free] = values
             if resting > 3:
@@ -65,12 +66,14 @@ def solve(program: Program, clock: Clock, iterations: int) -> Solution:
                 method="SLSQP",
                 bounds=optimize.Bounds(program.lower[free], program.upper[free]),
                 constraints=[constraint(kind, mask) for kind, mask in kinds if mask.any()],
-                options={"ftol": 1e-12, "maxiter": iterations},
+                options={"ftol": PRECISION, "maxiter": iterations},
             )
             point[free], succeeded = found.x, found.success
     point = np.clip(point, program.lower, program.upper)
     if not np.isfinite(point).all():
         return Solution("failed")
     functions = function(point, program.values)[0]
-    is_solved = succeeded and violations(functions[1:], program.equality).max(initial=0.0) <= 1e-9
+    is_solved = (
+        succeeded and violations(functions[1:], program.equality).max(initial=0.0) <= ACCURACY
+    )
     return Solution("optimal" if is_solved else "failed", point, float(functions[0]))

@@ -17,9 +17,11 @@ from ..reformulations.optimality_system import optimality_system
 from ..running.method import Method, Option, iteration_limit, one_of, positive, tolerance
 from ..running.run import Ending, Run
 from ..running.starts import from_starts
+from ..tolerances import ACCURACY, FEASIBILITY, LAST_DIGIT, NOISE, STANDSTILL
 
 PENALTIES = (100.0, 10.0, 1.0, 0.1, 0.01)
 _FIRST_SMOOTHING = {"off": 1e-200, "constant": 1e-11, "decreasing": 0.1}  # 1e-200 defines sqrt'(0)
+FIRST_CAUTION, LEAST_CAUTION, MOST_CAUTION = 1e-2, 1e-4, 1e3  # scales the damping
 PATIENCE = 10  # iterations without a smaller residual before a run is given up
 
 
@@ -42,18 +44,18 @@ class _System:
 def _direction(step: str, jacobian: Matrix, residuals: Array, damping: float) -> Array:
     scale = linalg.largest(jacobian) or 1.0
     if step == "levenberg_marquardt":
-        return linalg.least_squares(jacobian, -residuals, max(damping, 1e-10 * scale))
+        return linalg.least_squares(jacobian, -residuals, max(damping, STANDSTILL * scale))
     if not linalg.finite(jacobian):
         raise linalg.SingularMatrixError
     if linalg.is_dense(jacobian):  # the solution of least norm, which for full rank is the only one
         direction, _, rank, _ = dense_linalg.lstsq(
-            jacobian, -residuals, 1e-14, check_finite=False, lapack_driver="gelsy"
+            jacobian, -residuals, 10 * LAST_DIGIT, check_finite=False, lapack_driver="gelsy"
         )
         if step == "gauss_newton" and rank < jacobian.shape[1]:
             raise linalg.SingularMatrixError
         return direction
     if step == "pseudo_newton":
-        return linalg.least_squares(jacobian, -residuals, 1e-10 * scale)
+        return linalg.least_squares(jacobian, -residuals, STANDSTILL * scale)
     augmented = linalg.saddle(sparse.eye_array(len(residuals)), jacobian.T)
     right = np.concatenate([-residuals, np.zeros(jacobian.shape[1])])
     return linalg.factorize(augmented)(right)[len(residuals) :]
@@ -72,7 +74,7 @@ def _iterate(
 
     unknowns, smoothing = system.first_unknowns(problem, start), _FIRST_SMOOTHING[options.smoothing]
     residuals, norm = measure(unknowns)
-    least, idle, caution = norm, 0, 1e-2
+    least, idle, caution = norm, 0, FIRST_CAUTION
     for iteration in range(options.max_iter):
         if norm < options.tol:
             return unknowns, "converged", norm
@@ -87,12 +89,12 @@ def _iterate(
             return unknowns, "stalled", norm
         ceiling = norm if options.step == "levenberg_marquardt" else math.inf
         length, unknowns, residuals, norm = _advance(measure, unknowns, direction, ceiling)
-        caution = max(caution / 3, 1e-4) if length == 1 else min(caution * 3, 1e3)
+        caution = max(caution / 3, LEAST_CAUTION) if length == 1 else min(caution * 3, MOST_CAUTION)
         run.record(unknowns, penalty=penalty, residual=norm, step=length)
         least, idle = (norm, 0) if norm < 0.99 * least else (least, idle + 1)
         if (
             idle >= PATIENCE
-            or not length * abs(direction).max() > 1e-9
+            or not length * abs(direction).max() > ACCURACY
             or abs(unknowns).max() > 1e12
         ):
             return unknowns, "converged" if norm < options.tol else "stalled", norm
@@ -128,10 +130,10 @@ def descend(run: Run, start: Array) -> None:
     for penalty in penalties:
         unknowns, ending, norm = _iterate(run, system, start, penalty)
         point = problem.clip(unknowns[: problem.size])
-        if not any(np.allclose(point, end[0], rtol=1e-7, atol=1e-7) for end in ends):
+        if not any(np.allclose(point, end[0], rtol=NOISE, atol=NOISE) for end in ends):
             ends.append((point, ending, norm))
     # The runs that solved their system best may be repaired; the others count only as they stand.
-    ends.sort(key=lambda end: (max(end[2], 1e-6), problem.objective(end[0])))
+    ends.sort(key=lambda end: (max(end[2], FEASIBILITY), problem.objective(end[0])))
     for rank, (point, ending, _) in enumerate(ends):
         is_promising = problem.objective(point) < run.to_beat
         if rank == 0 or (is_promising and (rank < 3 or run.found.incumbent is None)):

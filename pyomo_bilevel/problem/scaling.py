@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from .._libraries import Array, Matrix, ca, np
+from ..tolerances import FLAT
 from .bilevel import Level, Problem
 from .evaluation import compiled_jacobian
 from .linalg import dense, row_norms
@@ -101,7 +102,7 @@ def rescaled(problem: Problem, point: Array) -> Problem:
         norms = np.array(
             [_sizes(slopes(plain, level, z)[:, own], len(level.senses)) for z in samples]
         )
-        usable = (norms > 1e-150) & (norms < 1e305)
+        usable = (norms > FLAT) & (norms < 1e305)
         ordered = np.sort(np.where(usable, norms, np.inf), axis=0)
         middle = ordered[np.maximum(usable.sum(axis=0) - 1, 0) // 2, np.arange(norms.shape[1])]
         values[level.weights] = 1 / np.where(np.isfinite(middle), middle, 1.0)

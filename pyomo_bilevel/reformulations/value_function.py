@@ -10,6 +10,7 @@ from .._libraries import SX, Array, ca, np
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.program import Program
 from ..problem.symbols import column, constants
+from ..tolerances import PRECISION
 from .duality_gap import with_dual
 
 MOST_NODES = 20_000
@@ -84,7 +85,7 @@ def _grid(problem: Problem, follower: Level, nodes: int | None) -> tuple[list[SX
         objective, rows = problem.evaluate(follower, point)
         if (
             np.isfinite(objective[0])
-            and violations(rows, follower.equality).max(initial=0) <= 1e-12
+            and violations(rows, follower.equality).max(initial=0) <= PRECISION
         ):
             points.append(ends[0] + constants(fractions) * (ends[1] - ends[0]))
             weights.append(edge[list(steps)].prod())

@@ -19,6 +19,7 @@ from ..running import gaps
 from ..running.method import Method
 from ..running.run import Run
 from ..running.starts import Attempt, Descent, local_options, run_attempts, start_points
+from ..tolerances import NOISE
 from ..verification.check import Verdict
 from .relaxation import route as search
 from .relaxation.master import Master
@@ -85,7 +86,7 @@ def _descend_from(run: Run, plan: Sequence[_Local], first: int, last: int) -> No
     if not plan or first >= last:
         return
     points = start_points(run.problem, last, run.options.seed)
-    ceiling = run.best - 1e-7 * (1 + abs(run.best)) if run.best < math.inf else math.inf
+    ceiling = run.best - run.margin(NOISE) if run.best < math.inf else math.inf
     attempts = []
     for k in range(first, last):
         local = plan[k % len(plan)]

@@ -17,9 +17,7 @@ from ..engines.toolbox import Engines
 from ..problem import linalg
 from ..problem.bilevel import Problem
 from ..reformulations.linear_form import linear_form
-from ..tolerances import ACCURACY, CANCELLATION, CERTIFICATE
-
-ZERO = ACCURACY
+from ..tolerances import CANCELLATION, CERTIFICATE
 
 
 class Polyhedra:

@@ -17,6 +17,7 @@ from .method import Method
 from .run import Findings, Record, Run
 from .workers import Task, spread
 
+RADII = (0.001, 0.01, 0.1, 1.0, 3.0, 10.0)  # of the search for a point in the domain, relative
 Descent = Callable[[Run, Array], None]  # a local method: it submits what it finds from a start
 
 
@@ -45,7 +46,7 @@ def start_points(problem: Problem, count: int, seed: int) -> list[Array]:
 
 def _defined(problem: Problem, point: Array, rng: np.random.Generator) -> Array:
     trial = point
-    for radius in np.repeat([1e-3, 1e-2, 0.1, 1.0, 3.0, 10.0], 8):
+    for radius in np.repeat(RADII, 8):
         if all(
             linalg.finite(*problem.evaluate(level, trial), slopes(problem, level, trial))
             for level in problem.levels

@@ -11,16 +11,13 @@ from ..engines.toolbox import Engines
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.scaling import rescaled, slopes
-from ..tolerances import ACCURACY, CANCELLATION
+from ..tolerances import ACCURACY, CANCELLATION, FEASIBILITY, GAP_LIMIT, LEADER_GAIN, SOLVER_DIGITS
 from . import efficiency
 from .duals import fit_duals
-from .feasibility import RELATIVE, ROUNDING, largest_violation, rejecting_constraint, violation
+from .feasibility import largest_violation, rejecting_constraint, violation
 from .linear import are_multipliers, exact_multipliers, is_exactly_feasible, is_explained
 from .response import CERTAINTIES, Responder, Response
-from .stationarity import NEAR, State, inspect, magnitudes, sharpen
-
-GAP_LIMIT = 2e-5  # times 1 + |objective|
-LEADER_GAIN = 2e-6  # what the leader may gain, relative to its objective, from an inexact response
+from .stationarity import State, inspect, magnitudes, sharpen
 
 
 @dataclass
@@ -98,7 +95,7 @@ class Checker:
         local, verdict = rescaled(self.problem, point), Verdict(point, 0.0)
         for follower in local.followers:
             rows = violations(local.evaluate(follower, point)[1], follower.equality)
-            if rows.max(initial=0.0) > RELATIVE:
+            if rows.max(initial=0.0) > FEASIBILITY:
                 name = follower.labels[rows.argmax()].name
                 return [f"the follower '{follower.name}' cannot satisfy '{name}'"]
             self._judge(local, follower, verdict)
@@ -115,7 +112,7 @@ class Checker:
         if follower.duals:
             return fit_duals(self.problem, follower, state, self.engines).multipliers
         state = sharpen(self.problem, follower, state, self.engines.clock)
-        if state.error <= NEAR:
+        if state.error <= FEASIBILITY:
             return state.multipliers
         return fit_duals(self.problem, follower, state, self.engines).multipliers
 
@@ -126,10 +123,12 @@ class Checker:
     def best_response(self, follower: Level, point: Array) -> Response:
         local = rescaled(self.problem, point)
         nearby = sharpen(local, follower, inspect(local, follower, point), self.engines.clock)
-        response = self._respond(local, follower, nearby, np.zeros(len(nearby.rows)), RELATIVE / 10)
+        response = self._respond(
+            local, follower, nearby, np.zeros(len(nearby.rows)), FEASIBILITY / 10
+        )
         allowance = _allowance(follower, nearby.rows)
         if response.best is None and allowance.any():
-            response = self._respond(local, follower, nearby, allowance, RELATIVE / 10)
+            response = self._respond(local, follower, nearby, allowance, FEASIBILITY / 10)
         return response
 
     def _respond(
@@ -163,10 +162,10 @@ class Checker:
         state = inspect(local, follower, point)
         inside = state if verdict.ok else inspect(local, follower, _inside(local, follower, point))
         nearby = sharpen(local, follower, inside, self.engines.clock)
-        ceiling = RELATIVE * max(1.0, len(follower.variables) / 10)
+        ceiling = FEASIBILITY * max(1.0, len(follower.variables) / 10)
         tolerance = min(ceiling, GAP_LIMIT * (weight + abs(state.value)))
         allowance = _allowance(follower, state.rows)
-        if nearby.value > state.value + tolerance and nearby.error > NEAR:
+        if nearby.value > state.value + tolerance and nearby.error > FEASIBILITY:
             nearby = inside
         enough = -math.inf if verdict.is_thorough else state.value - 2 * ceiling
         response = self._respond(local, follower, nearby, allowance, tolerance, enough)
@@ -194,11 +193,15 @@ class Checker:
                 verdict.objections.append(
                     f"the leader's constraint '{broken}' rejects that better response"
                 )
-        elif state.error > NEAR and verdict.ok:
+        elif state.error > FEASIBILITY and verdict.ok:
             exact = nearby
-            if nearby.error > NEAR and gap > 0 and structure.is_linear_program(local, follower):
+            if (
+                nearby.error > FEASIBILITY
+                and gap > 0
+                and structure.is_linear_program(local, follower)
+            ):
                 exact = best
-            if exact.value <= state.value or state.infeasibility(follower) > NEAR:
+            if exact.value <= state.value or state.infeasibility(follower) > FEASIBILITY:
                 _judge_gain(local, follower, verdict, exact.point)
         if follower.duals:
             fit = fit_duals(local, follower, state, self.engines)
@@ -217,7 +220,7 @@ class Checker:
         )
         weights = local.weights(follower)[: len(follower.senses)]
         verdict.gap = max(verdict.gap, gain / weights.max())
-        if not gain <= RELATIVE:
+        if not gain <= FEASIBILITY:
             kind = "efficient" if follower.pareto == "efficient" else "weakly efficient"
             verdict.objections.append(
                 f"the response of the follower '{follower.name}' is not {kind}"
@@ -238,7 +241,7 @@ def _penalty(follower: Level, state: State) -> float:
 
 def _allowance(follower: Level, rows: Array) -> Array:
     """The violations of a response that is feasible within the tolerance; zero for any other."""
-    if not violations(rows, follower.equality).max(initial=0.0) <= RELATIVE:
+    if not violations(rows, follower.equality).max(initial=0.0) <= FEASIBILITY:
         return np.zeros(len(rows))
     return np.where(follower.equality, rows, np.maximum(rows, 0.0))
 
@@ -248,9 +251,9 @@ def _rounding(local: Problem, follower: Level, point: Array, rival: Array) -> fl
     here, there = (slopes(local, follower, z)[:1] for z in (point, rival))
     sensitivity = linalg.dense(magnitudes(here - there))[0]
     own = follower.variables
-    differs = abs(point - rival)[own] > ROUNDING * abs(point[own])
+    differs = abs(point - rival)[own] > SOLVER_DIGITS * abs(point[own])
     sensitivity[own] = linalg.dense(magnitudes(here))[0][own] * differs
-    return float(2 * ROUNDING * sensitivity @ np.maximum(abs(point), abs(rival)))
+    return float(2 * SOLVER_DIGITS * sensitivity @ np.maximum(abs(point), abs(rival)))
 
 
 def _judge_gain(local: Problem, follower: Level, verdict: Verdict, exact: Array) -> None:

@@ -8,20 +8,14 @@ from .._libraries import Array, np
 from ..problem import linalg
 from ..problem.bilevel import Problem, violations
 from ..problem.scaling import slopes
-from ..tolerances import CANCELLATION
+from ..tolerances import CANCELLATION, FEASIBILITY, PRECISION, SOLVER_DIGITS, VIOLATION_LIMIT
 from .stationarity import magnitudes
-
-# Each tolerance is RELATIVE times the function's slope near the point. For a steep function it
-# is cut to a limit in the user's units, but never below what rounding in the variables explains.
-RELATIVE = 1e-6
-VIOLATION_LIMIT = 5e-6
-ROUNDING = 5e-10
 
 
 def rejecting_constraint(local: Problem, point: Array) -> str | None:
     """A constraint of the leader that a response clearly breaks."""
     excess = violations(local.evaluate(local.leader, point)[1], local.leader.equality)
-    return local.leader.labels[excess.argmax()].name if (excess > 10 * RELATIVE).any() else None
+    return local.leader.labels[excess.argmax()].name if (excess > 10 * FEASIBILITY).any() else None
 
 
 def largest_violation(problem: Problem, point: Array) -> float:
@@ -35,7 +29,11 @@ def largest_violation(problem: Problem, point: Array) -> float:
 
 
 def violation(local: Problem, point: Array) -> tuple[float, str | None]:
-    """The largest violation in the user's units, and an objection if one is too large."""
+    """The largest violation in the user's units, and an objection if one is too large.
+
+    A row's tolerance follows its slope near the point. For a steep row it is cut to a limit in the
+    user's units, but never below what the variables' last digits explain.
+    """
     size = 1 + abs(point)
     outside = np.maximum(local.lower - point, point - local.upper)
     fractional = np.where(local.integer, abs(point - point.round()), 0.0)
@@ -43,11 +41,16 @@ def violation(local: Problem, point: Array) -> tuple[float, str | None]:
     tests = [
         (
             outside,
-            np.maximum(RELATIVE * width, 1e-12 * size),
+            np.maximum(FEASIBILITY * width, PRECISION * size),
             local.names,
             "'{}' is outside its bounds by {:.3g}",
         ),
-        (fractional, np.full(len(point), RELATIVE), local.names, "'{}' is {:.3g} from an integer"),
+        (
+            fractional,
+            np.full(len(point), FEASIBILITY),
+            local.names,
+            "'{}' is {:.3g} from an integer",
+        ),
     ]
     for level in local.levels:
         objectives, rows = local.evaluate(level, point)
@@ -60,7 +63,9 @@ def violation(local: Problem, point: Array) -> tuple[float, str | None]:
             steepest = linalg.row_norms(linalg.scale_rows(size * ~local.integer, jacobian.T).T)
             last_digits = CANCELLATION * (jacobian @ abs(point))
             limits = (
-                np.minimum(RELATIVE, np.maximum(VIOLATION_LIMIT * weights, ROUNDING * steepest))
+                np.minimum(
+                    FEASIBILITY, np.maximum(VIOLATION_LIMIT * weights, SOLVER_DIGITS * steepest)
+                )
                 + last_digits
             )
             whose = "leader" if level is local.leader else "follower"

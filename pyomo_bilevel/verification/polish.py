@@ -14,13 +14,13 @@ from ..problem.bilevel import Level, Problem
 from ..problem.program import Program
 from ..problem.symbols import inner
 from ..reformulations.kkt import kkt
+from ..tolerances import ACCURACY, ACTIVE, STANDSTILL
 from .check import Checker, Verdict
 from .repair import repair
 from .stationarity import all_multipliers, inspect
 
 RIVALS = 2  # the better responses that are kept for each follower
 ROUNDS = 8
-TIGHT = 1e-5
 
 
 def can_polish(problem: Problem) -> bool:
@@ -65,13 +65,13 @@ def polish(checker: Checker, start: Verdict, ceiling: float) -> Iterator[Verdict
         if found.point is None or found.status not in ("optimal", "limit", "failed"):
             return
         point = found.point[: problem.size]
-        if problem.objective(point) >= best - 1e-9 * (1 + min(abs(best), 1e300)):
+        if problem.objective(point) >= best - ACCURACY * (1 + min(abs(best), 1e300)):
             if release or not is_corner:
                 return
             release = True
             continue
         previous, verdict = verdict, checker.check(snapped(problem, point))
-        stalled = np.allclose(point, previous.point, rtol=1e-9, atol=1e-9)
+        stalled = np.allclose(point, previous.point, rtol=ACCURACY, atol=ACCURACY)
         if not verdict.ok and (
             all(convex) or stalled or not verdict.better or found.status != "optimal"
         ):
@@ -88,7 +88,7 @@ def polish(checker: Checker, start: Verdict, ceiling: float) -> Iterator[Verdict
 def snapped(problem: Problem, point: Array) -> Array:
     """The point with values that an interior method left just off a bound, or off zero, on it."""
     for target in (np.zeros(len(point)), problem.lower, problem.upper):
-        point = np.where(abs(point - target) <= 1e-10, target, point)
+        point = np.where(abs(point - target) <= STANDSTILL, target, point)
     return problem.clip(point)
 
 
@@ -128,8 +128,8 @@ def _piece_at(
         )
         multipliers = all_multipliers(problem, follower, state)
         is_equality = problem.constraints(follower)[1]
-        is_weak = (slacks <= TIGHT) & (multipliers <= TIGHT) & ~is_equality
-        active = is_equality | ((slacks <= TIGHT) & ~(is_weak & release))
+        is_weak = (slacks <= ACTIVE) & (multipliers <= ACTIVE) & ~is_equality
+        active = is_equality | ((slacks <= ACTIVE) & ~(is_weak & release))
         is_corner = is_corner or bool(is_weak.any())
         equality[row : row + count] = active[:count]
         at_low, at_high = low[active[count : count + len(low)]], high[active[count + len(low) :]]

@@ -15,6 +15,7 @@ from ..problem.program import Program
 from ..problem.scaling import slopes
 from ..problem.symbols import column, pick
 from ..reformulations.high_point import high_point
+from ..tolerances import ACCURACY, CERTIFICATE, LEANING, NOISE, SEARCH_ACCURACY, STANDSTILL
 from . import efficiency
 from .check import Checker, Verdict
 from .duals import link_matrix
@@ -70,7 +71,7 @@ def _with_responses(checker: Checker, point: Array) -> tuple[Array | None, bool,
             point = response.best.point
             is_convex = is_convex and response.certainty == "convex"
             is_unique = is_unique and is_convex and is_isolated(follower, response.best)
-        if np.allclose(point, before, rtol=1e-11, atol=1e-11):
+        if np.allclose(point, before, rtol=CERTIFICATE, atol=CERTIFICATE):
             break
     return point, is_unique or is_game, is_convex
 
@@ -80,7 +81,7 @@ def _efficient(checker: Checker, follower: Level, point: Array) -> Array:
         gain, better = efficiency.improvement(
             checker.problem, follower, point, np.zeros(len(follower.equality)), checker.engines
         )
-        if better is None or gain <= 1e-10:
+        if better is None or gain <= STANDSTILL:
             break
         point = better
     return point
@@ -95,7 +96,7 @@ def _exact(checker: Checker, point: Array) -> Array:
             continue
         state = inspect(problem, follower, point)
         sharp = sharpen(problem, follower, state, checker.engines.clock)
-        state = sharp if sharp.value <= state.value + 1e-3 * (1 + abs(state.value)) else state
+        state = sharp if sharp.value <= state.value + LEANING * (1 + abs(state.value)) else state
         point = state.point.copy()
         if follower.duals and state.multipliers is not None:
             variables = [link.variable for link in follower.duals]
@@ -132,11 +133,12 @@ def _favourites(checker: Checker, responded: Array, guess: Array, is_convex: boo
     if is_linear and is_convex:
         return _linear_favourite(checker, responded, chosen)
     program = program.setting(
-        "ceiling", values + (1e-9 if is_convex else 2e-8) * (1 + abs(values) / 1e3)
+        "ceiling",
+        values + (ACCURACY if is_convex else 2 * SEARCH_ACCURACY) * (1 + abs(values) / 1e3),
     )
     is_integer = problem.integer[chosen].any()
     if not is_convex and len(chosen) <= 200:
-        effort = Effort(relative_gap=1e-7, feasibility=1e-9)
+        effort = Effort(relative_gap=NOISE, feasibility=ACCURACY)
         with suppress(Untranslatable):
             found = engines.spatial(
                 program, effort if is_integer else effort._replace(nodes=100, seconds=1.0)

@@ -15,10 +15,17 @@ from ..engines.clock import Clock
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.scaling import slopes
+from ..tolerances import (
+    ACCURACY,
+    CANCELLATION,
+    CERTIFICATE,
+    FEASIBILITY,
+    FLAT,
+    LAST_DIGIT,
+    SEARCH_ACCURACY,
+    TINY,
+)
 
-NEAR = 1e-6  # a constraint this close to its limit may carry a multiplier
-EXACT = 1e-11
-INDIFFERENCE = 1e-9  # a slope this far below the largest one is no preference
 DENSE_MULTIPLIERS = 300  # up to this many variables, multipliers come from an exact NNLS
 
 
@@ -35,7 +42,7 @@ class State(NamedTuple):
     hessian: Matrix = None
 
     def infeasibility(self, follower: Level) -> float:
-        relative = violations(self.rows, follower.equality) / np.maximum(self.reach, 1e-300)
+        relative = violations(self.rows, follower.equality) / np.maximum(self.reach, TINY)
         return float(relative.max(initial=0.0)) if math.isfinite(self.value) else math.inf
 
 
@@ -62,8 +69,8 @@ def inspect(problem: Problem, follower: Level, point: Array) -> State:
     if not (math.isfinite(value) and linalg.finite(rows, slope, jacobian)):
         return state
     below, above = point[own] - problem.lower[own], problem.upper[own] - point[own]
-    at_lower, at_upper = below <= NEAR * size[own], above <= NEAR * size[own]
-    near = follower.equality | (rows >= -NEAR * (abs(jacobian) @ size[own]))
+    at_lower, at_upper = below <= FEASIBILITY * size[own], above <= FEASIBILITY * size[own]
+    near = follower.equality | (rows >= -FEASIBILITY * (abs(jacobian) @ size[own]))
     multipliers = _multipliers(slope, jacobian, near, follower.equality, at_lower, at_upper)
     residual = slope + jacobian.T @ multipliers
     pressure = np.where((at_lower & (residual > 0)) | (at_upper & (residual < 0)), residual, 0.0)
@@ -71,14 +78,14 @@ def inspect(problem: Problem, follower: Level, point: Array) -> State:
     mixed = mixed_hessian(problem, follower, own)(point, problem.values, multipliers)
     terms = abs(slope) + abs(jacobian).T @ abs(multipliers)
     unexplained = np.maximum(
-        abs(residual) - INDIFFERENCE * abs(slope[pressure == 0]).max(initial=0.0), 0.0
+        abs(residual) - ACCURACY * abs(slope[pressure == 0]).max(initial=0.0), 0.0
     )
     off_bound = np.where(pressure > 0, below, np.where(pressure < 0, above, 0.0))
     off_row = violations(rows, follower.equality | (multipliers > 0))
     error = max(
-        (unexplained / np.maximum(terms + magnitudes(mixed) @ size, 1e-300)).max(),
+        (unexplained / np.maximum(terms + magnitudes(mixed) @ size, TINY)).max(),
         (abs(off_bound) / size[own]).max(),
-        (off_row / np.maximum(state.reach, 1e-300)).max(initial=0.0),
+        (off_row / np.maximum(state.reach, TINY)).max(initial=0.0),
     )
     return state._replace(
         error=float(error) if np.isfinite(residual).all() else math.inf,
@@ -96,7 +103,7 @@ def _multipliers(
     """Multipliers of the right signs, on the rows that are `near`, that best cancel the slope."""
     multipliers = np.zeros(len(near))
     norms = linalg.row_norms(jacobian)
-    rows, steepest = np.flatnonzero(near & (norms > 1e-150)), abs(slope).max()
+    rows, steepest = np.flatnonzero(near & (norms > FLAT)), abs(slope).max()
     if not len(rows) or not steepest:
         return multipliers
     unit = linalg.scale_rows(1 / norms[rows], jacobian[rows])
@@ -116,14 +123,14 @@ def _multipliers(
                 sizes[kept] = linalg.least_squares(
                     unit[np.flatnonzero(kept)][:, np.flatnonzero(inside)].T,
                     -slope[inside] / steepest,
-                    1e-9,
+                    ACCURACY,
                 )
             except linalg.SingularMatrixError:
                 return multipliers
             if not (wrong := (sizes < 0) & ~equality[rows]).any():
                 break
             kept[wrong], sizes[wrong] = False, 0.0
-    multipliers[rows] = np.where(abs(sizes) > 1e-14, sizes, 0.0) * steepest / norms[rows]
+    multipliers[rows] = np.where(abs(sizes) > CANCELLATION, sizes, 0.0) * steepest / norms[rows]
     return multipliers
 
 
@@ -143,7 +150,7 @@ def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> St
     direction in which the follower is indifferent it does not move at all."""
     own, best, idle = continuous(problem, follower), state, 0
     for _ in range(80):
-        if state.error <= EXACT or state.residual is None or idle > 6:
+        if state.error <= CERTIFICATE or state.residual is None or idle > 6:
             break
         clock.check()
         point = state.point.copy()
@@ -155,7 +162,7 @@ def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> St
         point[own] = np.where(state.pressure > 0, problem.lower[own], point[own])
         point[own] = np.where(state.pressure < 0, problem.upper[own], point[own])
         point[own] = problem.clip(point)[own]
-        if not (abs(point - state.point) > 1e-15 * (1 + abs(point))).any():
+        if not (abs(point - state.point) > LAST_DIGIT * (1 + abs(point))).any():
             break
         state = inspect(problem, follower, point)
         idle = 0 if state.error < 0.99 * best.error else idle + 1
@@ -168,7 +175,7 @@ def _active_system(follower: Level, state: State) -> tuple[Array, Matrix, Array]
     free = np.flatnonzero(state.pressure == 0)
     jacobian = state.jacobian[:, free]
     norms = linalg.row_norms(jacobian)
-    active = (follower.equality | (state.multipliers > 0) | (state.rows > 0)) & (norms > 1e-150)
+    active = (follower.equality | (state.multipliers > 0) | (state.rows > 0)) & (norms > FLAT)
     rows = np.flatnonzero(active)
     hessian = state.hessian[free][:, free]
     curvature = linalg.largest(hessian) or 1.0
@@ -180,15 +187,15 @@ def _active_system(follower: Level, state: State) -> tuple[Array, Matrix, Array]
 def _newton_step(follower: Level, state: State) -> Array:
     free, matrix, right = _active_system(follower, state)
     step = np.zeros(len(state.pressure))
-    step[free] = linalg.least_squares(matrix, right, 1e-8)[: len(free)]
+    step[free] = linalg.least_squares(matrix, right, SEARCH_ACCURACY)[: len(free)]
     return step
 
 
 def is_isolated(follower: Level, state: State) -> bool:
     """Whether a stationary response is clearly the only one in its neighbourhood."""
-    if state.residual is None or state.error > NEAR:
+    if state.residual is None or state.error > FEASIBILITY:
         return False
-    least = NEAR * max(abs(state.pressure).max(), abs(state.multipliers).max(initial=0.0))
+    least = FEASIBILITY * max(abs(state.pressure).max(), abs(state.multipliers).max(initial=0.0))
     firm = state._replace(  # a constraint that barely presses does not hold the response
         pressure=state.pressure * (abs(state.pressure) > least),
         multipliers=state.multipliers * (abs(state.multipliers) > least),

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 
 from ..._libraries import Array
+from ...tolerances import STANDSTILL
 
 
 class QuasiNewton:
@@ -14,7 +15,7 @@ class QuasiNewton:
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)
 
     def learn(self, move: Array, change: Array) -> None:
-        if move @ change > 1e-10 * ((move @ move) * (change @ change)) ** 0.5:
+        if move @ change > STANDSTILL * ((move @ move) * (change @ change)) ** 0.5:
             self._pairs.append((move, change))
 
     def forget(self) -> bool:

@@ -13,8 +13,10 @@ from ...problem import linalg
 from ...problem.bilevel import Problem
 from ...problem.scaling import slopes
 from ...reformulations.follower import joint_follower
+from ...tolerances import CANCELLATION, LAST_DIGIT, NOISE, TINY
 from .smoothing import bounded_variables, smoothed_function
 
+ARMIJO = 1e-4
 LEAST_RHO = 1e-7
 REGULARIZATION = 1e-10  # on the Hessian's diagonal, for a follower that is linear or degenerate
 _SHIFTS = (0.0, *(1e-4 * 10.0**power for power in range(14)))
@@ -36,7 +38,7 @@ class Smoothed(NamedTuple):
     @property
     def softness(self) -> Array:
         """How far each constraint gives way for a unit of its multiplier."""
-        return self.slacks / np.maximum(self.multipliers, 1e-300)
+        return self.slacks / np.maximum(self.multipliers, TINY)
 
 
 class Sensitivity(NamedTuple):
@@ -117,14 +119,16 @@ class BarrierFollower:
             if at.steepness <= accuracy:
                 break
             step = self._newton_step(at)
-            if (longest := abs(step).max()) <= 1e-14 * (1 + at.size):
+            if (longest := abs(step).max()) <= 10 * LAST_DIGIT * (1 + at.size):
                 break
-            length, decrease = min(1.0, 2 * (1 + at.size) / longest), 1e-4 * at.slope @ step
+            length, decrease = min(1.0, 2 * (1 + at.size) / longest), ARMIJO * at.slope @ step
             for _ in range(40):
                 trial = at.point.copy()
                 trial[self.own] += length * step
                 moved = self._at(trial, multipliers, barrier)
-                if moved.value <= at.value + length * decrease + 1e-14 * (1 + abs(at.value)):
+                if moved.value <= at.value + length * decrease + 10 * LAST_DIGIT * (
+                    1 + abs(at.value)
+                ):
                     break
                 length /= 2
             else:
@@ -138,7 +142,7 @@ class BarrierFollower:
         """Steps 3 and 4, until the test (4.3) holds. None when the follower has no solution."""
         first_rho, last = self.rho, math.inf
         for _ in range(25):
-            at = self._minimize(point, multipliers, barrier, max(accuracy, 1e-15 / self.rho))
+            at = self._minimize(point, multipliers, barrier, max(accuracy, LAST_DIGIT / self.rho))
             misfit = math.inf if at is None else at.misfit
             if misfit <= accuracy:
                 return at
@@ -149,14 +153,14 @@ class BarrierFollower:
                     break
                 self.rho = max(0.1 * self.rho, LEAST_RHO)
             last = misfit
-        if misfit <= 1e-7:
+        if misfit <= NOISE:
             return at
         self.rho = first_rho
         return None
 
     def sensitivity(self, at: Smoothed) -> Sensitivity:
         """From the derivative of the smoothed system. Raises SingularMatrixError."""
-        softness = at.softness + 1e-13
+        softness = at.softness + CANCELLATION
         hessian, jacobian, mixed, whole = self._matrices(at, softness)
         solve = linalg.factorize(linalg.saddle(hessian, jacobian, softness[: self._rows]))
         leaders, size = self._problem.others(self._follower), len(self.own)

@@ -20,11 +20,15 @@ from ...reformulations.high_point import high_point
 from ...running.method import Method, Option, iteration_limit, one_of, positive, tolerance
 from ...running.run import Ending, Run
 from ...running.starts import from_starts
+from ...tolerances import ACCURACY, CANCELLATION, CERTIFICATE, PRECISION, SEARCH_ACCURACY
 from .directions import QuasiNewton
 from .follower import BarrierFollower, Sensitivity, Smoothed
 
 LEAST_BARRIER = 1e-11
 STAGE_STEPS = 12
+QUICK_BELOW = 2e-3  # from here on the barrier falls a hundredfold a stage
+ACCURACY_SHARE, ROUGHEST = 1e-2, 1e-4  # the follower is solved to this share of the barrier
+PROGRESS_SHARE = 1e-3  # of the barrier; a step that gains less ends the stage
 BACKTRACK, DECREASE = 0.5, 1e-4  # beta and delta_0
 LARGEST_MULTIPLIER, LARGEST_PENALTY = 1e8, 1e10
 
@@ -67,7 +71,7 @@ class _Search:
         self, point: Array, multipliers: Array, ceiling: float = math.inf
     ) -> _Iterate | None:
         """Steps 3 and 4. None if the follower fails, or the merit is not below the ceiling."""
-        accuracy = min(max(1e-2 * self.barrier, 1e-11), 1e-4)
+        accuracy = min(max(ACCURACY_SHARE * self.barrier, CERTIFICATE), ROUGHEST)
         response = self.follower.respond(point, multipliers, self.barrier, accuracy)
         if response is None or not (merit := self._merit_at(response.point)) < ceiling:
             return None
@@ -100,7 +104,7 @@ class _Search:
         direction = self.directions.direction(slope, ~is_held)
         size, longest = 1 + abs(leaders).max(), abs(direction).max()
         length, solves = min(1.0, min(self._radius, size) / (longest or 1.0)), 0
-        while solves < 6 and length * longest > 1e-12 * size:
+        while solves < 6 and length * longest > PRECISION * size:
             move = np.clip(leaders + length * direction, self._lower, self._upper) - leaders
             predicted = point.copy()
             predicted[self._leaders] = np.clip(leaders + move, self._lower, self._upper)
@@ -124,10 +128,12 @@ class _Search:
         updated = np.where(equality, updated, updated.clip(0))
         residual = float(abs(np.where(equality, rows, np.minimum(updated, -rows))).max(initial=0.0))
         self.multipliers = updated.clip(-LARGEST_MULTIPLIER, LARGEST_MULTIPLIER)
-        if residual > max(0.25 * last_residual, self.barrier, 1e-9):
+        if residual > max(0.25 * last_residual, self.barrier, ACCURACY):
             self.penalty = min(5 * self.penalty, LARGEST_PENALTY)
         self._radius = max(self._radius, self.barrier**0.5)
-        self.barrier = max(self.barrier * (0.1 if self.barrier > 2e-3 else 0.01), LEAST_BARRIER)
+        self.barrier = max(
+            self.barrier * (0.1 if self.barrier > QUICK_BELOW else 0.01), LEAST_BARRIER
+        )
         return residual
 
 
@@ -159,14 +165,15 @@ def descend(run: Run, start: Array) -> None:
             at, gain = moved, at.merit - moved.merit
             point = at.response.point
             if gain <= max(
-                1e-3 * search.barrier * min(stationarity, 1.0), 1e-13 * (1 + abs(at.merit))
+                PROGRESS_SHARE * search.barrier * min(stationarity, 1.0),
+                CANCELLATION * (1 + abs(at.merit)),
             ):
                 break
         residual = search.next_stage(at, residual)
         final_stages += is_final
         is_stationary = search.stationarity(at) <= 10 * options.tol
-        is_at_rest = first_merit - at.merit <= 1e-8 * (1 + abs(at.merit))
-        if is_final and residual <= 1e-8 and (is_stationary or is_at_rest):
+        is_at_rest = first_merit - at.merit <= SEARCH_ACCURACY * (1 + abs(at.merit))
+        if is_final and residual <= SEARCH_ACCURACY and (is_stationary or is_at_rest):
             ending = "converged" if is_stationary else "stalled"
             break
         if abs(point).max() > 1e12:

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 from ..._libraries import Array, np
 from ...engines.solution import Solution
-from ...running.polyhedra import ZERO, Polyhedra
+from ...running.polyhedra import Polyhedra
 from ...running.run import Run
+from ...tolerances import ACCURACY, CANCELLATION, PRECISION
 from .penalized import Penalized
 from .simplices import subdivision_weights
 
@@ -119,7 +120,7 @@ class Cones:
         matrix = self._matrix.copy()
         matrix[:-1, : len(values)] = self.function.columns @ positions
         matrix[-1, : len(values)] = 1.0 if section else positions[0]
-        matrix[abs(matrix) < 1e-13] = 0.0
+        matrix[abs(matrix) < CANCELLATION] = 0.0
         self._envelope.matrix = matrix
         is_empty = np.isposinf(values)
         self._envelope.upper[: len(values)] = np.where(is_empty, 0.0, np.inf)
@@ -139,7 +140,7 @@ class Cones:
         if found.status == "unbounded":
             return False, self._minimize(simplex, gaps, 1.0, section=True)
         return found.status == "infeasible" or (
-            found.status == "optimal" and found.objective > ZERO
+            found.status == "optimal" and found.objective > ACCURACY
         ), found
 
     def _bounded(self, simplex: Simplex) -> Solution:
@@ -184,7 +185,7 @@ class Cones:
             self._settled = min(self._settled, bound)
             return
         position = weights @ positions
-        if middle is None or not np.allclose(middle.position, position, rtol=0, atol=1e-12):
+        if middle is None or not np.allclose(middle.position, position, rtol=0, atol=PRECISION):
             middle = Vertex(position)
         for k in np.flatnonzero(weights):  # Step 3
             vertices = (*simplex.vertices[:k], middle, *simplex.vertices[k + 1 :])

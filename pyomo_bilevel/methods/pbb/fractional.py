@@ -18,6 +18,7 @@ from ...problem.evaluation import Compiled
 from ...problem.symbols import column
 from ...reformulations.linear_form import linear_form
 from ...running.run import Run
+from ...tolerances import TINY
 from ...verification.efficiency import ratios
 from .cones import MOST_OPEN
 from .simplices import subdivision_weights
@@ -39,7 +40,7 @@ class _Relaxation:
         self._slopes = np.array(
             [np.outer(n[:-1], d) - np.outer(d[:-1], n) for n, d in zip(tops, bottoms)]
         )
-        self._slopes /= abs(self._slopes).max(axis=(1, 2), keepdims=True).clip(1e-300)
+        self._slopes /= abs(self._slopes).max(axis=(1, 2), keepdims=True).clip(TINY)
         self._normals, self._form, self._size = linalg.dense(form.normals), form, size
         rows = np.vstack([linalg.dense(form.matrix), -np.eye(size), np.eye(size)])
         limits = np.concatenate([form.limits, -problem.lower, problem.upper])

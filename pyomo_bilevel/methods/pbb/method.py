@@ -15,6 +15,7 @@ from ...running import gaps
 from ...running.method import Method, Option, iteration_limit, positive, whole
 from ...running.polyhedra import Polyhedra
 from ...running.run import Run
+from ...tolerances import PRECISION, TINY
 from ...verification.efficiency import ratios
 from .cones import Cones, Progress
 from .fractional import solve_fractional
@@ -23,6 +24,7 @@ from .pieces import Piece, narrowed, pieces
 
 MOST_ENTRIES = 4e6  # of the dense matrices
 MOST_DIMENSIONS = 200
+ABOVE = 1e-3  # Proposition 4.1 needs a penalty strictly above its threshold
 
 
 def _first_penalty(run: Run, polyhedra: Polyhedra) -> Progress:
@@ -35,15 +37,15 @@ def _first_penalty(run: Run, polyhedra: Polyhedra) -> Progress:
         form.cost[form.chosen],
         linalg.dense(form.matrix[: len(problem.leader.equality)]),
     )
-    ratio = leader_cost @ follower_cost / max(follower_cost @ follower_cost, 1e-300)
+    ratio = leader_cost @ follower_cost / max(follower_cost @ follower_cost, TINY)
     if (
         structure.first_nonlinear(problem) is None
         and not structure.first_pareto(problem)
         and not leader_rows[:, form.chosen].any()
-        and np.allclose(leader_cost, ratio * follower_cost, rtol=0, atol=1e-12)
+        and np.allclose(leader_cost, ratio * follower_cost, rtol=0, atol=PRECISION)
     ):
         run.note("Proposition 4.1 supplied an exact penalty, so Algorithm 2 ran.")
-        return Progress(1.001 * max(0.0, -ratio) + 1e-3, is_fixed=False)
+        return Progress((1 + ABOVE) * max(0.0, -ratio) + ABOVE, is_fixed=False)
     return Progress(0.5, is_fixed=False)
 
 

@@ -18,6 +18,9 @@ from ...problem import linalg
 from ...problem.program import Program
 from ...reformulations.high_point import high_point
 from ...running.polyhedra import Polyhedra
+from ...tolerances import ACCURACY, CANCELLATION
+
+LEAST_COST = 1e-3  # smaller costs are not scaled up, since they may be only rounding
 
 
 class Penalized:
@@ -62,7 +65,7 @@ class Penalized:
         self._offsets = self.directions[:, :pairs] @ form.offsets
         self._slopes = -self.directions[:, :pairs] @ normals
         self._slopes[:, form.chosen] += self.columns[: len(form.chosen)].T @ basis @ basis.T
-        self._slopes[abs(self._slopes) < 1e-13] = 0.0
+        self._slopes[abs(self._slopes) < CANCELLATION] = 0.0
 
     def _has_unbounded_slack(self, normals: Array, candidates: Array) -> Array:
         problem, found = self._polyhedra.problem, np.zeros(len(normals), dtype=bool)
@@ -95,7 +98,7 @@ class Penalized:
         return self._tight | polyhedra.support((vertex @ self.directions)[: polyhedra.pairs])
 
     def _minimum(self, cost: Array, offset: float) -> tuple[float, Array]:
-        size = max(abs(cost).max(), 1e-3)
+        size = max(abs(cost).max(), LEAST_COST)
         found = self._program.solve(cost / size)
         return (
             -math.inf if found.status == "failed" else size * found.objective + offset
@@ -135,6 +138,6 @@ class Penalized:
         )
         if (face.lower > face.upper).any():
             return Solution("infeasible")
-        found = polyhedra.engines.spatial(program, Effort(absolute_gap=1e-9))
+        found = polyhedra.engines.spatial(program, Effort(absolute_gap=ACCURACY))
         polyhedra.engines.clock.check()
         return found._replace(objective=size * found.objective, bound=size * found.bound)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..._libraries import Array, np
 from ...problem import linalg
 from ...running.polyhedra import Polyhedra
+from ...tolerances import NOISE
 
 
 class Piece(NamedTuple):
@@ -62,14 +63,14 @@ def narrowed(polyhedra: Polyhedra, piece: Piece, cutoff: float) -> Piece:
                 return piece._replace(bound=cutoff)
             if found.status == "optimal":
                 slacks = polyhedra.slacks(found.point)
-                unpriced[pair] = slacks[pair] > 1e-7
+                unpriced[pair] = slacks[pair] > NOISE
                 untested &= slacks > 0
         untested = ~(tight | unpriced | form.is_free)
         while untested.any():
             untested[pair := untested.argmax()] = False
             found = polyhedra.price(np.eye(1, len(tight), pair)[0], unpriced)
             if found.status == "optimal":
-                tight[pair] = found.objective > 1e-7
+                tight[pair] = found.objective > NOISE
                 untested &= found.point > 0
         if tight.sum() + unpriced.sum() == settled:
             return piece._replace(tight=tight, unpriced=unpriced)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..._libraries import Array, np
+from ...tolerances import ACCURACY, NOISE, PRECISION
 
 
 def subdivision_weights(
@@ -14,11 +15,11 @@ def subdivision_weights(
     simplex is too small to divide.
     """
     if weights is not None and (depth + 1) % bisect_every:
-        weights = np.where(weights > 1e-9 * weights.max(), weights, 0.0)
-        if weights.any() and weights.max() < (1 - 1e-7) * weights.sum():
+        weights = np.where(weights > ACCURACY * weights.max(), weights, 0.0)
+        if weights.any() and weights.max() < (1 - NOISE) * weights.sum():
             return weights / weights.sum()
     lengths = ((vertices[:, None] - vertices[None, :]) ** 2).sum(axis=2)
-    if not lengths.max() > 1e-24:
+    if not lengths.max() > PRECISION**2:
         return None
     halves = np.zeros(len(vertices))
     halves[list(np.unravel_index(lengths.argmax(), lengths.shape))] = 0.5

@@ -18,6 +18,7 @@ from ...problem import linalg
 from ...problem.bilevel import Level, Problem
 from ...problem.evaluation import Compiled
 from ...problem.symbols import gradient, pick
+from ...tolerances import SEARCH_ACCURACY, STANDSTILL, TINY
 from ...verification.stationarity import State
 from .wells import BATCH, batch_values
 
@@ -93,7 +94,7 @@ def _axes(follower: Level, well: State) -> tuple[Array, Array]:
     along = (tangents @ np.linalg.eigh(curvature)[1]).T
     can_leave = np.concatenate([~follower.equality[active], np.ones(len(pressed), dtype=bool)])
     edges = -np.linalg.pinv(normals).T[can_leave]
-    return along, edges / np.maximum(np.linalg.norm(edges, axis=1, keepdims=True), 1e-300)
+    return along, edges / np.maximum(np.linalg.norm(edges, axis=1, keepdims=True), TINY)
 
 
 def _room(
@@ -112,7 +113,7 @@ def _room(
             (apart**2).sum(axis=1) / 2,
         ]
     )
-    blocks = rates > 1e-10
+    blocks = rates > STANDSTILL
     widest = 1e3 * (1 + abs(response).max())
     return float(np.min(rooms[blocks].clip(0) / rates[blocks], initial=widest))
 
@@ -138,7 +139,9 @@ def _half_line(
         responses = well.point[follower.variables] + reach * nodes[:, None] * stretch
         values = batch_values(problem, follower, well.point, responses)
         rises = rho * (values[:, 0] - well.value + (values[:, 1:] - well.rows) @ prices)
-        is_inside = ((values[:, 1:] <= 1e-8) | (prices != 0) | follower.equality).all(axis=1)
+        is_inside = ((values[:, 1:] <= SEARCH_ACCURACY) | (prices != 0) | follower.equality).all(
+            axis=1
+        )
         density = np.where(
             is_inside & np.isfinite(rises), reach * weights * np.exp(-rises.clip(-5)), 0.0
         )

@@ -13,9 +13,11 @@ from ...problem.program import Program
 from ...problem.symbols import gradient, inner, pick
 from ...reformulations.kkt import kkt
 from ...reformulations.value_function import LEAST_EXPONENT
+from ...tolerances import FEASIBILITY
 from .entropy import Share
 from .wells import MOST_WELLS
 
+DECREASE = 1e-6  # the share of the predicted decrease that a step must reach
 ABSENT = 1e3  # the offset of a slot that holds no well
 
 
@@ -91,7 +93,9 @@ class AugmentedLagrangian:
             plain = len(rows) - len(self._excesses)
             multipliers[:plain] = program.values[program.positions("multipliers")][:plain]
             slope = np.nan_to_num(self.value_and_gradient(program, point)[1])
-            is_held = np.where(slope > 0, point - program.lower, program.upper - point) < 1e-6
+            is_held = (
+                np.where(slope > 0, point - program.lower, program.upper - point) < FEASIBILITY
+            )
             on_bounds[:size] = -slope * is_held
             warm = Solution("optimal", multipliers=multipliers, bound_multipliers=on_bounds)
         found = engines.local(
@@ -119,7 +123,10 @@ class AugmentedLagrangian:
                 trial = np.minimum(np.maximum(point - length * slope, program.lower), program.upper)
                 trial_value, trial_slope = self.value_and_gradient(program, trial)
                 move = trial - point
-                if trial_value - value <= 1e-6 * slope @ move and np.isfinite(trial_slope).all():
+                if (
+                    trial_value - value <= DECREASE * slope @ move
+                    and np.isfinite(trial_slope).all()
+                ):
                     break
                 length *= 0.5
             else:

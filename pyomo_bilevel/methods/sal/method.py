@@ -17,6 +17,7 @@ from ...problem.program import Program
 from ...running.method import Method, Option, iteration_limit, one_of, positive, tolerance
 from ...running.run import Ending, Run
 from ...running.starts import from_starts
+from ...tolerances import ACCURACY, LEANING
 from ...verification.stationarity import State, all_multipliers
 from .entropy import shares
 from .lagrangian import AugmentedLagrangian, well_parameters
@@ -72,7 +73,7 @@ class _Subproblem:
                 program, point, engines, bool(self._run.found.history)
             )
         return self.lagrangian.minimize_by_projected_gradient(
-            program, point, engines, max(1 / rho, 1e-9)
+            program, point, engines, max(1 / rho, ACCURACY)
         )
 
     def solve(self, program: Program, point: Array, rho: float) -> tuple[Program, Array]:
@@ -89,7 +90,7 @@ class _Subproblem:
             predicted = program.evaluate(point)[1][positions]
             program = self._centred(program, point, rho)
             actual = program.evaluate(point)[1][positions]
-            if (abs(actual.clip(0) - predicted.clip(0)) <= 0.1 * abs(predicted) + 1e-9).all():
+            if (abs(actual.clip(0) - predicted.clip(0)) <= 0.1 * abs(predicted) + ACCURACY).all():
                 break
         return program, point
 
@@ -105,9 +106,9 @@ class _Subproblem:
                 moved = point.copy()
                 moved[own] = well.point[own]
                 moved[first : first + counts[k]] = all_multipliers(problem, follower, well)
-                if not np.allclose(moved[own], point[own], rtol=1e-2, atol=1e-2) and (
-                    everywhere or self.lagrangian.value_and_gradient(program, moved)[0] < here
-                ):
+                if not np.allclose(
+                    moved[own], point[own], rtol=10 * LEANING, atol=10 * LEANING
+                ) and (everywhere or self.lagrangian.value_and_gradient(program, moved)[0] < here):
                     starts.append(moved)
         return starts
 

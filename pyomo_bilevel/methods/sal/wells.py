@@ -9,6 +9,7 @@ from ...problem.bilevel import Level, Problem, violations
 from ...problem.evaluation import Compiled
 from ...problem.sampling import scatter
 from ...reformulations.follower import follower_program
+from ...tolerances import ACTIVE, SEARCH_ACCURACY, TINY
 from ...verification.stationarity import State, inspect
 
 MOST_WELLS = 6
@@ -39,7 +40,7 @@ class WellFinder:
         self._samples = scatter(
             self._lower, self._upper, start[own], count, np.random.default_rng(seed)
         )
-        unit = self._samples / (np.ptp(self._samples, axis=0) + 1e-300)
+        unit = self._samples / (np.ptp(self._samples, axis=0) + TINY)
         squares = (unit**2).sum(axis=1)
         distances = squares[:, None] + squares - 2 * unit @ unit.T
         self._neighbours = distances.argsort(axis=1)[:, 1 : 5 + 2 * len(own)]
@@ -72,7 +73,7 @@ class WellFinder:
             state = inspect(problem, follower, moved)
             if (
                 state.residual is not None
-                and violations(state.rows, follower.equality).max(initial=0) <= 1e-8
+                and violations(state.rows, follower.equality).max(initial=0) <= SEARCH_ACCURACY
             ):
                 found.append(state)
         found = sorted(found, key=lambda state: state.value)[:MOST_WELLS]
@@ -88,6 +89,6 @@ class WellFinder:
 def _distinct(responses: list[Array]) -> list[Array]:
     kept: list[Array] = []
     for response in responses:
-        if all((abs(response - other) > 1e-4 * (1 + abs(other))).any() for other in kept):
+        if all((abs(response - other) > 10 * ACTIVE * (1 + abs(other))).any() for other in kept):
             kept.append(response)
     return kept

@@ -23,7 +23,7 @@ from ...running.gaps import set_gaps, spread
 from ...running.method import Method, Option, finite_number, iteration_limit, tolerance, whole
 from ...running.run import Ending, Run
 from ...running.starts import start_points
-from ...tolerances import NONLINEAR_GAP
+from ...tolerances import ACCURACY, CANCELLATION, NONLINEAR_GAP, PRECISION, STANDSTILL
 from ...verification.convex import dual_bound
 from .projection import projector
 
@@ -79,9 +79,11 @@ class _Descent:
             else:
                 return value, point, True
             bend = move @ (trial_slope - slope)
-            self._length = min(max(move @ move / bend, 1e-10), 1e30) if bend > 0 else 10 * length
+            self._length = (
+                min(max(move @ move / bend, STANDSTILL), 1e30) if bend > 0 else 10 * length
+            )
             point, value, slope = point + move, trial_value, trial_slope
-            if abs(move).max() <= 1e-14 * (1 + abs(point).max()):
+            if abs(move).max() <= CANCELLATION * (1 + abs(point).max()):
                 return value, point, True
         return value, point, False
 
@@ -120,10 +122,10 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
     for _ in range(options.max_iter):
         level, lowest, is_stationary = descent.level(point, options.gradient_steps)
         slack = min(slack, SMALL_SLACK) if is_stationary and may_leap else slack
-        slack = max(slack, 4e-16 * abs(level), LEAST_SLACK)
-        current = program.setting("level", np.array([level + slack, max(slack, 1e-24) ** 0.5])).at(
-            start=lowest
-        )
+        slack = max(slack, 2 * math.ulp(level), LEAST_SLACK)
+        current = program.setting(
+            "level", np.array([level + slack, max(slack**0.5, PRECISION)])
+        ).at(start=lowest)
         solved = engines.local(whole := lifted_like(smooth, current), iterations=200)
         found = restricted(solved, current)
         if found.status != "optimal" and may_leap and last_objective == math.inf:
@@ -184,7 +186,7 @@ def _seen_nonconvex(problem: Problem, level: Level) -> str | None:
         )
         bulge = middle - (left + right) / 2
         bulge = np.where(level.function_equality, abs(bulge), bulge)
-        if (is_bulging := bulge > 1e-9 * (1 + abs(left) + abs(right))).any():
+        if (is_bulging := bulge > ACCURACY * (1 + abs(left) + abs(right))).any():
             return level.function_name(int(is_bulging.argmax()))
     return None
 

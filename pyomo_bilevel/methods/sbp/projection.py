@@ -12,6 +12,7 @@ from ...problem.bilevel import violations
 from ...problem.evaluation import compiled_jacobian
 from ...problem.program import Program
 from ...reformulations.lifting import lifted, lifted_like
+from ...tolerances import CERTIFICATE, PRECISION, SEARCH_ACCURACY
 
 LEAST_DISTANCE_SIZE = 200
 
@@ -45,12 +46,16 @@ def projector(
         if (
             quick is not None
             and (nearest := quick(point)) is not None
-            and misses(clip(nearest)) <= 1e-11
+            and misses(clip(nearest)) <= CERTIFICATE
         ):
             return clip(nearest)
         current = program.setting("target", point).at(start=clipped)
         found = restricted(engines.local(lifted_like(smooth, current)), current)
-        return found.point if found.point is not None and misses(found.point) <= 1e-8 else None
+        return (
+            found.point
+            if found.point is not None and misses(found.point) <= SEARCH_ACCURACY
+            else None
+        )
 
     return project
 
@@ -71,12 +76,12 @@ def _least_distance(feasible: Program) -> Callable[[Array], Array | None]:
 
     def project(point: Array) -> Array | None:
         excess = normals @ point - limits
-        scale = max(excess.max(), 1e-8)
+        scale = max(excess.max(), SEARCH_ACCURACY)
         system = np.vstack([-normals.T, excess / scale])
         try:
             residual = system @ optimize.nnls(system, last)[0] - last
         except (RuntimeError, ValueError):
             return None
-        return point - scale * residual[:-1] / residual[-1] if residual[-1] < -1e-12 else None
+        return point - scale * residual[:-1] / residual[-1] if residual[-1] < -PRECISION else None
 
     return project

@@ -28,6 +28,7 @@ from ...reformulations.high_point import high_point
 from ...reformulations.kkt import kkt
 from ...reformulations.value_function import excess_over, with_dual_value, with_entropy
 from ...running.method import Option, finite_number, nonnegative, one_of, positive, whole
+from ...tolerances import NOISE
 from .base import BilevelTransformation, first_missing_multiplier
 from .first_order import WithComplementarity, complementarity_options
 
@@ -61,12 +62,12 @@ def _responses(problem: Problem, sample: Sample) -> list[tuple[Level, Array]]:
         broken = [
             label.name
             for label, bad in zip(
-                follower.labels, (rows > 1e-7) & ~structure.moving_rows(problem, follower)
+                follower.labels, (rows > NOISE) & ~structure.moving_rows(problem, follower)
             )
             if bad
         ]
         allowed = problem.clip(np.where(problem.integer, point.round(), point))
-        broken += [problem.names[k] for k in own if abs(allowed[k] - point[k]) > 1e-7]
+        broken += [problem.names[k] for k in own if abs(allowed[k] - point[k]) > NOISE]
         if broken:
             raise ValueError(
                 f"A point in 'samples' is not feasible for the follower: it breaks '{broken[0]}'."

@@ -17,14 +17,17 @@ from ...analysis import structure
 from ...engines.solution import Solution
 from ...problem.bilevel import Problem
 from ...running import gaps
-from ...running.polyhedra import ZERO, Polyhedra
+from ...running.polyhedra import Polyhedra
 from ...running.run import Run
+from ...tolerances import ACCURACY
 from ..route import Route
 from .pool import ClausePool
 
 MOST_OPEN_ENTRIES = 2e8  # open nodes times their size, about 2 GB
 CLIMB_EVERY = 25
 CLAUSE_TRIALS = 3
+CAP_RANGE = 1e4  # of the weights by which a clause is chosen
+TIE_BREAK = 1e-3  # so that a pair whose child did not raise the bound still counts by its slack
 
 
 class _Node(NamedTuple):
@@ -113,12 +116,14 @@ class Tree:
     def _branch(self, node: _Node, slacks: Array) -> bool:
         """Try a few clauses, each chosen with what the last one's children taught, and branch on
         the best. False if there is none: the node's solution is then an optimal response."""
-        unit = (self._rises.sum() + ZERO) / (self._removed.sum() + ZERO)  # rise for a unit of slack
+        unit = (self._rises.sum() + ACCURACY) / (
+            self._removed.sum() + ACCURACY
+        )  # rise for a unit of slack
         expected = slacks * (self._rises / unit + 1) / (self._removed + 1)
         unpriced, children = node.unpriced.copy(), dict[int, _Node]()
         best: tuple[float, list[int]] | None = None
         for _ in range(CLAUSE_TRIALS):
-            caps = np.where(slacks > 0, 1 / expected.clip(1e-4, 1e4), np.inf)
+            caps = np.where(slacks > 0, 1 / expected.clip(1 / CAP_RANGE, CAP_RANGE), np.inf)
             clause = self._polyhedra.blocking(np.where(unpriced, 0.0, caps), node.bases[1])
             if clause is None or (clause & node.tight & ~unpriced).any():
                 break
@@ -135,7 +140,7 @@ class Tree:
                 if math.isfinite(rise := child.bound - node.bound):
                     self._rises[pair] += max(rise, 0.0)
                     self._removed[pair] += slacks[pair]
-                    expected[pair] = rise / unit + 1e-3 * slacks[pair]
+                    expected[pair] = rise / unit + TIE_BREAK * slacks[pair]
             members = np.flatnonzero(clause & ~unpriced)
             work = float(np.exp(-expected[members].clip(0) / 3).sum())
             if best is None or work < best[0]:
@@ -154,7 +159,7 @@ class Tree:
         """Branch on a fractional integer, or else take the node's solution."""
         run, point = self._run, node.point
         fractions = np.where(run.problem.integer, abs(point - point.round()), 0.0)
-        if node.bound < run.cutoff and fractions.max() > ZERO:
+        if node.bound < run.cutoff and fractions.max() > ACCURACY:
             lower, upper = node.box or (run.problem.lower, run.problem.upper)
             is_chosen = np.arange(len(point)) == fractions.argmax()
             below, above = (
@@ -179,7 +184,7 @@ class Tree:
             if priced.status != "optimal":
                 break
             found = polyhedra.relax(polyhedra.support(priced.point))
-            if found.status != "optimal" or found.objective >= best.objective - ZERO:
+            if found.status != "optimal" or found.objective >= best.objective - ACCURACY:
                 break
             best = found
             # Among the multipliers of this point, avoid the rows that hold the leader back most.
