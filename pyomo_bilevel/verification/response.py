@@ -58,7 +58,9 @@ class Responder:
         """
         search = _Search(self._engines, problem, follower, nearby, allowance)
         if structure.first_integer(problem, follower):
-            return search.spatial(tolerance, is_only_way=True) or search.unsure()
+            return search.spatial(tolerance, is_only_way=True) or search.multistart(
+                np.random.default_rng(self._seed)
+            )
         if structure.is_linear_program(problem, follower) and (found := search.linear()):
             return found
         if structure.is_convex_at(problem, follower, nearby.point) and (
@@ -164,8 +166,9 @@ class _Search:
         self._engines.clock.check()
         if found.point is not None:
             self._consider(found.point)
-        if found.status == "unbounded" and is_only_way and self._has_ray():
-            return Response(self._best, "global", is_unbounded=True)
+        if found.status == "unbounded" and is_only_way:
+            has_ray = self._has_ray()
+            return Response(self._best if has_ray else None, "global", is_unbounded=has_ray)
         if self._best is None:
             return Response(None, "global") if found.status == "infeasible" else None
         slack = tolerance + CANCELLATION * abs(self._best.value)
@@ -178,13 +181,11 @@ class _Search:
         tangent = Tangent.at(self._problem, self._follower, self._nearby.point)
         return tangent.solve(self._engines).status == "unbounded"
 
-    def unsure(self) -> Response:
-        return Response(self._best, "multistart")
-
     def _ranked_samples(
         self, program: Program, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         samples, merits = scatter(program.lower, program.upper, program.start, count, rng), []
+        samples = np.where(program.integer, samples.round(), samples)
         for sample in samples:
             self._engines.clock.check()
             value, rows = program.evaluate(sample)
@@ -204,7 +205,7 @@ class _Search:
                 self._best is None or found.objective < self._best.value - ACCURACY
             ):
                 self._consider(found.point)
-        return self.unsure()
+        return Response(self._best, "multistart")
 
     def multistart(self, rng: np.random.Generator) -> Response:
         program = self._program()
@@ -212,7 +213,13 @@ class _Search:
         self._consider(samples[ranked[0]])
         starts = [program.start, *samples[ranked[: STARTS // 2]], *samples[: STARTS // 2]]
         for start in starts if program.size <= SCIP_VARIABLES else starts[:3]:
-            found = self._engines.nearby(program.at(start=start), iterations=100)
+            lower, upper = (
+                np.where(program.integer, start.round(), end)
+                for end in (program.lower, program.upper)
+            )
+            found = self._engines.nearby(
+                program.at(start=start, lower=lower, upper=upper), iterations=100
+            )
             if found.point is not None:
                 self._consider(found.point)
         return Response(self._best, "multistart")
