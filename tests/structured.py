@@ -225,7 +225,7 @@ def worst_demand(seed):
 
 def withholding(hours, ramp=None):
     """A producer's whole offers, hour by hour, at the price of the dearest rival that must run."""
-    costs, sizes = [12, 20, 31, 45, 70, 200], [3, 2, 2, 3, 2, 30]
+    costs, sizes = [12, 20, 31, 45, 120, 700], [3, 2, 2, 3, 2, 30]
     loads = [4.5 + (5 * t + 3) % 10 for t in range(hours)]
     m = pyo.ConcreteModel()
     m.offer = pyo.Var(range(hours), domain=pyo.Integers, bounds=(0, 4))

@@ -10,6 +10,7 @@ import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 import yaml
@@ -188,6 +189,15 @@ def test_an_interrupt_keeps_a_verified_point(name, monkeypatch):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+def hard_for_highs():
+    """A market split for the leader, which branch and bound cannot finish."""
+    weights = np.random.default_rng(0).integers(0, 100, (6, 50)).tolist()
+    m = build([(0, 1)] * 50, [(0, 1)], lambda *z: z[-1], lambda *z: z[-1], integer="x")
+    for row in weights:
+        m.rows.add(sum(w * x for w, x in zip(row, m.x.values())) == sum(row) // 2)
+    return m
+
+
 def hard_for_scip():
     m = dense_linear(60)
     m.x.domain = pyo.Integers
@@ -201,8 +211,9 @@ def hard_for_scip():
         (lambda: chain(1000), "bilevel_kkt", {"starts": 500}),
         (hard_for_scip, "bilevel_global", {}),
         (lambda: dense_linear(60), "bilevel_global", {}),
+        (hard_for_highs, "bilevel", {}),
     ],
-    ids=["Ipopt", "SCIP", "GLPK"],
+    ids=["Ipopt", "SCIP", "GLPK", "HiGHS"],
 )
 def test_ctrl_c_inside_an_engine(model, name, options, capfd):
     m = model()

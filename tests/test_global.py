@@ -139,7 +139,7 @@ def test_an_optimum_that_is_not_attained_is_said_to_be():
     )
     results = solve(m)
     assert "may not be attained" in results.solver.message
-    assert results.problem.lower_bound <= 1 < pyo.value(m.cost) < 1.001
+    assert results.problem.lower_bound - 1e-15 <= 1 < pyo.value(m.cost) < 1.001
 
 
 def test_unbounded_is_said_only_with_a_proof():

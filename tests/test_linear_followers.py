@@ -174,6 +174,30 @@ def test_a_nash_game_of_linear_followers_picks_the_leaders_equilibrium():
     check((m, m.cost, 1 - 4))
 
 
+def test_a_leaders_name_for_the_response_stays_a_constant_for_the_follower():
+    m = build(
+        [(0, 3), (None, None), (0, 1)],
+        [(0, 5)],
+        lambda x, v, z, y: z * x - y,
+        lambda x, v, z, y: y - 9 * v,
+        lambda x, v, z, y: [v == y],
+        lambda x, v, z, y: [y >= x],
+    )
+    check((m, m.cost, -3))
+
+
+def test_a_linear_followers_response_is_exact_under_a_nonlinear_leader():
+    m = build(
+        [(0, 3)],
+        [(0, 9)],
+        lambda x, y: pyo.exp(x) - 2 * y,
+        lambda x, y: y,
+        lower=lambda x, y: [y >= 3 * x],
+    )
+    assert (status(solve(m)), pyo.value(m.cost)) == ("optimal", approx(6 - 6 * math.log(6)))
+    assert m.lower.y[0].value == approx(3 * m.x[0].value, rel=1e-11)
+
+
 def outside(name):
     if not pyo.SolverFactory(name).available(False):
         pytest.skip(f"{name} is not installed")
@@ -188,6 +212,28 @@ def test_an_outside_mip_solver(case, name, monkeypatch):
     check(case(1), mip_solver=outside(name))
     assert calls
     assert name == "gurobi_direct" or not any(len(milp.pairs) for _, milp, *_ in calls)
+
+
+@pytest.mark.parametrize("name", ["appsi_highs", "gurobi_direct"])
+def test_an_outside_mip_solver_for_an_integer_follower(name):
+    """The follower takes the largest integer up to (x + 1) / 2."""
+    m = build(
+        [(0, 6)],
+        [(0, 9)],
+        lambda x, y: 3 * y - x,
+        lambda x, y: -y,
+        lower=lambda x, y: [2 * y <= x + 1],
+        integer="xy",
+    )
+    m.x[0].lb = 1
+    assert (status(solve(m, mip_solver=outside(name))), pyo.value(m.cost)) == ("optimal", 1)
+
+
+def test_solves_with_highs_in_two_threads():
+    with ThreadPoolExecutor(2) as pool:
+        assert (
+            len(list(pool.map(check, [structured.worst_demand(seed) for seed in range(12)]))) == 12
+        )
 
 
 def test_a_solver_without_sos1_is_refused_where_no_m_is_valid():

@@ -6,7 +6,7 @@ from .._libraries import SX, Array, ca, np
 from ..problem.bilevel import Problem
 from ..problem.bilinear import LEADER, Bilinear, Links, as_array
 from ..problem.evaluation import Compiled, symbolic_jacobian
-from ..problem.scaling import unweighted
+from ..problem.scaling import symbolic_slopes, unweighted
 from ..problem.symbols import column, constants, pick
 from ..problem.tape import Tape
 from ..problem.terms import ONE, Terms
@@ -36,12 +36,14 @@ class Expansion:
         self._right = np.concatenate([np.full(self._count + len(rows), ONE), other])
 
     @classmethod
-    def of(cls, expressions: SX, inputs: list[SX], may_be_rough: bool) -> Expansion | None:
-        """None unless every slope is affine."""
+    def of(
+        cls, expressions: SX, inputs: list[SX], may_be_rough: bool, slopes: SX | None = None
+    ) -> Expansion | None:
+        """None unless every slope is affine. `slopes` is the Jacobian, if it is at hand."""
         variables, parameters = inputs
         if may_be_rough and not _is_polynomial(expressions, variables, parameters):
             return None
-        slopes = symbolic_jacobian(expressions, variables)
+        slopes = symbolic_jacobian(expressions, variables) if slopes is None else slopes
         if slopes is None or not slopes.nnz():
             return None
         if not affine_mask(ca.vec(slopes.nz[:]), variables, False).all():
@@ -82,22 +84,29 @@ def bilinear_form(problem: Problem) -> Bilinear | None:
     return problem.facts["bilinear"]
 
 
+def _expansion(problem: Problem) -> Expansion | None:
+    """Of each level's functions, and then of the factors of the dual_of variables."""
+    factors = column(link.factors for follower in problem.followers for link in follower.duals)
+    slopes = [symbolic_slopes(problem, level) for level in problem.levels]
+    if any(part is None for part in slopes):
+        return None
+    functions = column([*(level.functions for level in problem.levels), factors])
+    whole = ca.vcat([*slopes, ca.SX(factors.numel(), problem.size)])
+    return Expansion.of(functions, problem.inputs, problem.may_be_rough, whole)
+
+
 def _bilinear_form(problem: Problem) -> Bilinear | None:
     levels, followers = problem.levels, problem.followers
     if structure.first_pareto(problem):
         return None
     if not all(structure.is_linear_program(problem, follower) for follower in followers):
         return None
-    functions = [level.objectives for level in levels] + [level.rows for level in levels]
-    factors = [link.factors for follower in followers for link in follower.duals]
-    expansion = problem.memo(
-        "expansion",
-        lambda: Expansion.of(column(functions + factors), problem.inputs, problem.may_be_rough),
-    )
+    expansion = problem.memo("expansion", lambda: _expansion(problem))
     if expansion is None or (terms := expansion.terms(unweighted(problem).values)) is None:
         return None
     counts = [len(level.equality) for level in levels]
     firsts, owner = np.cumsum([0, *counts]), np.full(problem.size, LEADER)
+    objectives = firsts[:-1] + np.arange(len(levels))  # each level's objective precedes its rows
     linked = [
         (link.variable, first + row)
         for f, first in zip(followers, firsts[1:])
@@ -115,8 +124,8 @@ def _bilinear_form(problem: Problem) -> Bilinear | None:
         start=problem.start,
         owner=owner,
         objective=terms.take(np.arange(1)),
-        costs=terms.take(np.arange(1, len(levels))),
-        rows=terms.take(len(levels) + np.arange(firsts[-1])),
+        costs=terms.take(objectives[1:]),
+        rows=terms.take(np.delete(np.arange(len(levels) + firsts[-1]), objectives)),
         equality=np.concatenate([level.equality for level in levels]),
         row_owner=np.arange(LEADER, len(followers)).repeat(counts),
         labels=as_array([label for level in levels for label in level.labels]),

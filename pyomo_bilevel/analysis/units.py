@@ -16,6 +16,7 @@ from ..problem.bilevel import Problem
 from ..problem.scaling import slopes
 from ..problem.symbols import column
 from ..problem.tape import Tape
+from . import structure
 
 AFFINE_WEIGHT, CURVED_WEIGHT, BOUND_WEIGHT, PRIOR_WEIGHT = 1.0, 0.5, 0.2, 0.01
 NARROW, WIDE = 0.05, 1e3  # variables between these sizes keep the user's unit
@@ -33,7 +34,8 @@ def natural_units(problem: Problem) -> Array:
     """Powers of two; one for integers, and wherever the user's unit will do."""
     size, reach = problem.size, np.maximum(abs(problem.lower), abs(problem.upper))
     units = np.where((reach > 0) & (reach < NARROW), reach, 1.0)
-    if (reach > WIDE).any():
+    is_wide = reach > WIDE
+    if np.isfinite(reach[is_wide]).any() or (is_wide.any() and structure.first_nonlinear(problem)):
         tape = problem.memo(
             "tape",
             lambda: Tape(problem.inputs, column(level.functions for level in problem.levels)),
@@ -42,7 +44,7 @@ def natural_units(problem: Problem) -> Array:
             *(abs(a) for operation, a, _ in tape.steps if operation == "const" and a),
             *abs(problem.values[problem.values != 0]),
         ]
-        if max(numbers) > WIDE or min(numbers) < 1 / WIDE or np.isfinite(reach[reach > WIDE]).any():
+        if max(numbers) > WIDE or min(numbers) < 1 / WIDE or np.isfinite(reach[is_wide]).any():
             estimate = np.minimum(2.0 ** _log_sizes(problem, tape)[:size], reach)
             units = np.where(estimate > WIDE, estimate, units)
     return np.where(problem.integer, 1.0, 2.0 ** np.log2(units).round())

@@ -8,6 +8,7 @@ rows, cost . z = (-m) . (matrix z) + (cost + matrix' m) . z. Taking each term at
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 from .._libraries import Array, Matrix, np, sparse
 from ..problem import linalg
@@ -33,11 +34,23 @@ class Certifier:
     def __init__(self, matrix: Matrix) -> None:
         is_small = matrix.shape[0] * matrix.shape[1] <= DENSE_ENTRIES
         self._matrix = linalg.dense(matrix) if is_small else sparse.csr_array(matrix)
-        self._magnitudes = abs(self._matrix)
-        self._transposed, self._transposed_magnitudes = self._matrix.T, self._magnitudes.T
-        self._rows = matrix.shape[0]
-        self._floors = residues(self._matrix)
-        self._row_sums = self._magnitudes @ np.ones(matrix.shape[1])
+        self._transposed, self._rows = self._matrix.T, matrix.shape[0]
+
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        return abs(self._matrix)
+
+    @cached_property
+    def _transposed_magnitudes(self) -> Matrix:
+        return self._magnitudes.T
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return self._magnitudes @ np.ones(self._matrix.shape[1])
+
+    @cached_property
+    def _floors(self) -> Array:
+        return residues(self._matrix)
 
     def certified(self, found: Solution, cost: Array, lows: Array, highs: Array) -> Solution | None:
         """The solution if its certificate holds. An optimal one then has its `bound`.
@@ -69,8 +82,16 @@ class Certifier:
     def _is_feasible(self, point: Array, lows: Array, highs: Array) -> bool:
         activity, rows = self._matrix @ point, self._rows
         excess = np.maximum(lows[:rows] - activity, activity - highs[:rows])
+        if (excess <= self._floors).all():
+            return True
         allowed = self._magnitudes @ (ACCURACY * abs(point) + CERTIFICATE * (point != 0))
         return bool((excess <= allowed + self._floors).all())
+
+    def has_plain_bound(self, found: Solution, cost: Array, lows: Array, highs: Array) -> bool:
+        """A quick test with no allowance for rounding, which bounded variables usually pass."""
+        prices = np.concatenate((-found.multipliers, cost + self._transposed @ found.multipliers))
+        bound = prices @ np.where(prices > 0, lows, np.where(prices, highs, 0.0))
+        return bool(bound >= found.objective - CERTIFICATE * abs(found.objective))
 
     def _dual_bound(
         self, cost: Array, multipliers: Array, lows: Array, highs: Array

@@ -9,6 +9,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
+from .._errors import UnsupportedModelError
 from .._libraries import np
 from ..problem.mixed import Milp
 from .clock import Clock
@@ -32,6 +33,13 @@ def takes_pairs(solver: Any) -> bool:
     return hasattr(solver, "has_capability") and bool(solver.has_capability("sos1"))
 
 
+def refusal(name: str | None, unbounded: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"mip_solver='{name}' takes no SOS1 constraints, and no valid M can be derived for "
+        f"{unbounded}. Name a solver with SOS1, or leave mip_solver out."
+    )
+
+
 @contextmanager
 def _with_gap(solver: Any, gap: float) -> Iterator[None]:
     """Set the solver's gap for one solve, unless the user has."""
@@ -51,7 +59,7 @@ def _side(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _written(milp: Milp) -> Any:
+def _written(milp: Milp, has_sos1: bool) -> Any:
     model, matrix = pyo.ConcreteModel(), milp.matrix
     model.z = pyo.Var(range(len(milp.cost)))
     z = list(model.z.values())
@@ -68,7 +76,11 @@ def _written(milp: Milp) -> Any:
         body = sum(c * z[k] for c, k in terms) if b > a else model.anchor
         model.rows.add(body == high if low == high else body <= high)
     model.pairs = pyo.Block()
-    for k, pair in enumerate(milp.pairs.tolist()):
+    model.is_first = pyo.Var(range(0 if has_sos1 else len(milp.pairs)), domain=pyo.Binary)
+    for is_first, (a, b) in zip(model.is_first.values(), milp.pairs.tolist()):
+        model.rows.add(z[a] <= z[a].ub * is_first)
+        model.rows.add(z[b] <= z[b].ub * (1 - is_first))
+    for k, pair in enumerate(milp.pairs.tolist() if has_sos1 else ()):
         members = {position: weight for weight, position in enumerate(pair, 1)}
         model.pairs.add_component(
             f"pair{k}", pyo.SOSConstraint(var=model.z, index=pair, weights=members, sos=1)
@@ -80,7 +92,9 @@ def _written(milp: Milp) -> Any:
 
 def solve(solver: Any, milp: Milp, clock: Clock, effort: Effort) -> Solution:
     """The bound is the one that the solver reports, so that no proof hides its own gap."""
-    model = _written(milp)
+    if not (has_sos1 := takes_pairs(solver)) and np.isinf(milp.upper[milp.pairs]).any():
+        raise refusal(name_of(solver), "a multiplier or a slack of the followers")
+    model = _written(milp, has_sos1)
     with _with_gap(solver, effort.relative_gap):
         seconds = min(effort.seconds, clock.remaining)
         status, results = call("mip_solver", solver, model, seconds, clock)

@@ -174,6 +174,8 @@ class GlpkProgram(LinearProgram):
 
     def _each(self, for_row: Any, for_column: Any, positions: Array, *arguments: Array) -> None:
         """Call a setter at some sorted positions, which count the rows, then the columns."""
+        if not len(positions):
+            return
         split, lists = int(positions.searchsorted(self._rows)), [a.tolist() for a in arguments]
         rows, columns = (
             (positions[:split] + 1).tolist(),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from .._libraries import Array, Matrix, np
 from ..problem.linalg import largest
@@ -48,6 +49,10 @@ class LinearProgram(ABC):
         """'optimal', 'infeasible' and 'unbounded' are said only with a certificate that holds."""
         return self._run(cost, self._certified)
 
+    def lower_bound(self, cost: Array) -> Solution:
+        """As `solve`, but only the bound is certain: not the point, and not 'unbounded'."""
+        return self._run(cost, partial(self._certified, is_bound=True))
+
     def estimate(self, cost: Array) -> Solution:
         """The engine's word, untested. It is for heuristics and for what the caller tests."""
         return self._run(cost, self._solve)
@@ -64,13 +69,24 @@ class LinearProgram(ABC):
             if (lows - highs > CERTIFICATE * (1 + abs(lows) + abs(highs))).any():
                 return Solution("infeasible", bound=math.inf)
             lows = np.minimum(lows, highs)
-        if not (abs(cost).max() < HUGE and lows.max() < HUGE and highs.min() > -HUGE):
+        if not np.concatenate((abs(cost), lows, -highs)).max() < HUGE:
             return Solution("failed")
         return method(cost, lows, highs)
 
-    def _certified(self, cost: Array, lows: Array, highs: Array) -> Solution:
+    def _certified(
+        self, cost: Array, lows: Array, highs: Array, is_bound: bool = False
+    ) -> Solution:
         certifier = self._certifier = self._certifier or Certifier(self.matrix)
-        if found := certifier.certified(self._solve(cost, lows, highs), cost, lows, highs):
+        answer = self._solve(cost, lows, highs)
+        if is_bound and answer.status == "unbounded":
+            return answer
+        if (
+            is_bound
+            and answer.status == "optimal"
+            and certifier.has_plain_bound(answer, cost, lows, highs)
+        ):
+            return answer
+        if found := certifier.certified(answer, cost, lows, highs):
             return found
         for make in self.fallbacks:
             other = make(

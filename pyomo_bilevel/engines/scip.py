@@ -72,7 +72,7 @@ def as_milp(program: Program) -> Milp | None:
     draft = Draft(program.lower, program.upper, program.integer)
     draft.add_rows(functions.take(1 + np.arange(count)), program.equality)
     slacks = functions.take(np.arange(1 + count, len(offsets)))
-    draft.add_pairs(program.paired, slacks, np.full(slacks.count, np.inf))
+    draft.add_pairs(program.paired, slacks, slacks.ranges(program.lower, program.upper)[1].clip(0))
     return draft.finished(functions.take(np.arange(1)))
 
 

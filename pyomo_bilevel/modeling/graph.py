@@ -108,25 +108,34 @@ class Graph:
 
     def varies(self, atom: int) -> bool:
         """Whether an atom holds a variable."""
+        if ("parameter", 0) not in self._positions:  # numbers alone have been folded
+            return True
         for kind, *arguments in self.atoms[len(self._varies) :]:
             self._varies.append(
-                kind == "variable" or any(self._varies[a] for a in _parts(kind, arguments))
+                kind == "variable" or any(map(self._varies.__getitem__, _parts(kind, arguments)))
             )
         return self._varies[atom]
 
     def without_constant(self, form: Form) -> tuple[Form, Form]:
         """The terms that hold a variable, and the rest, which includes the constants of sums."""
-        varying, constant = [], [(1.0, number(form.constant))]
-        for atom, coefficient in form.terms.items():
-            if self.varies(atom) and self.atoms[atom][0] == "sum":
-                inner, rest = self.without_constant(self.opened(atom))
-                varying.append((coefficient, inner))
-                constant.append((coefficient, rest))
-            else:
-                (varying if self.varies(atom) else constant).append(
-                    (coefficient, Form(0.0, {atom: 1.0}))
-                )
-        return self.combination(varying), self.combination(constant)
+        varying, constant, waiting = dict[int, float](), dict[int, float](), [(1.0, form)]
+        offset = 0.0
+        while waiting:
+            factor, form = waiting.pop()
+            offset += factor * form.constant
+            for atom, coefficient in form.terms.items():
+                if self.atoms[atom][0] == "sum" and self._hides_constant(atom):
+                    waiting.append((factor * coefficient, self.opened(atom)))
+                else:
+                    kept = varying if self.varies(atom) else constant
+                    kept[atom] = kept.get(atom, 0.0) + factor * coefficient
+        return Form(0.0, varying), Form(offset, constant)
+
+    def _hides_constant(self, atom: int) -> bool:
+        _, constant, terms = self.atoms[atom]
+        return bool(constant) or any(
+            self.atoms[a][0] == "sum" or not self.varies(a) for a, _ in terms
+        )
 
     def domains(self, forms: Iterable[Form], written: Iterable[int]) -> tuple[list[int], list[int]]:
         """Atoms that must be defined although the forms may evaluate without them; and those of

@@ -144,8 +144,11 @@ class Problem:
     def constant(self, level: Level) -> float:
         """What the user's first objective of a level has in addition, as a minimization."""
         if (key := ("constant", level)) not in self.facts:
-            function = self.memo(key, lambda: Compiled(self.inputs, [level.constants]))
-            self.facts[key] = float(function(0.0, self.values)[0][0])
+            constant = level.constants[0]
+            if not constant.is_constant():
+                function = self.memo(key, lambda: Compiled(self.inputs, [level.constants]))
+                constant = function(0.0, self.values)[0][0]
+            self.facts[key] = float(constant)
         return self.facts[key]
 
     def objective(self, point: Array) -> float:

@@ -86,10 +86,10 @@ def symbolic_jacobian(expressions: SX, variables: SX) -> SX | None:
 
 
 def compiled_jacobian(
-    inputs: Sequence[SX], expressions: SX, variables: SX
+    inputs: Sequence[SX], expressions: SX, variables: SX, jacobian: SX | None = None
 ) -> Callable[..., Matrix]:
     """The Jacobian as a function of the inputs; column by column if it is too large to build."""
-    if (jacobian := symbolic_jacobian(expressions, variables)) is not None:
+    if jacobian is not None or (jacobian := symbolic_jacobian(expressions, variables)) is not None:
         whole = Compiled(inputs, matrices=[jacobian])
         return lambda *arguments: whole(*arguments)[0]
     size = variables.numel()

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
-from .._libraries import Array, Matrix, ca, np
+from .._libraries import SX, Array, Matrix, ca, np
 from ..tolerances import FLAT
 from .bilevel import Level, Problem
-from .evaluation import compiled_jacobian
+from .evaluation import compiled_jacobian, symbolic_jacobian
 from .linalg import dense, row_norms
 from .symbols import column, pick
 
@@ -66,11 +66,19 @@ def _with_weights(problem: Problem) -> Problem:
     )
 
 
+def symbolic_slopes(problem: Problem, level: Level) -> SX | None:
+    return problem.memo(
+        ("jacobian", level), lambda: symbolic_jacobian(level.functions, problem.variables)
+    )
+
+
 def slopes(problem: Problem, level: Level, point: Array) -> Matrix:
     """The Jacobian of a level's objectives and rows in all variables."""
     jacobian: Callable[..., Matrix] = problem.memo(
         ("slopes", level),
-        lambda: compiled_jacobian(problem.inputs, level.functions, problem.variables),
+        lambda: compiled_jacobian(
+            problem.inputs, level.functions, problem.variables, symbolic_slopes(problem, level)
+        ),
     )
     return jacobian(point, problem.values)
 
@@ -99,8 +107,10 @@ def rescaled(problem: Problem, point: Array) -> Problem:
     samples = low + _fractions(problem.size) * (high - low)
     for level in problem.levels:
         own = slice(None) if level is problem.leader else level.variables
+        sizes = (_sizes(slopes(plain, level, z)[:, own], len(level.senses)) for z in samples)
+        first, second = next(sizes), next(sizes)
         norms = np.array(
-            [_sizes(slopes(plain, level, z)[:, own], len(level.senses)) for z in samples]
+            [first] if (first == second).all() and first.all() else [first, second, *sizes]
         )
         usable = (norms > FLAT) & (norms < 1e305)
         ordered = np.sort(np.where(usable, norms, np.inf), axis=0)

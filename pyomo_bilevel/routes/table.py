@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 from ..analysis import structure
 from ..analysis.requirements import require_continuous, require_one_objective
+from ..engines.clock import OutOfTime
 from ..problem.bilevel import Level, Problem
 from ..running import gaps
 from ..running.method import Method, Option, iteration_limit, nonnegative, whole
@@ -54,7 +56,11 @@ def describe(problem: Problem) -> str:
 
 def _solve(routes: Sequence[Route], run: Run) -> None:
     run.step(describe(run.problem))
-    follow(run, routes)
+    try:
+        follow(run, routes)
+    finally:
+        with suppress(OutOfTime), run.engines.clock.despite_stop():
+            run.make_exact()
 
 
 def _require(problem: Problem, who: str) -> None:

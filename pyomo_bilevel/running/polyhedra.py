@@ -76,8 +76,12 @@ class Polyhedra:
         """Minimize the leader's objective over a primal face."""
         self.restrict(self.primal, tight, box)
         self.primal.restore(basis)
-        found = self.primal.solve(self.form.cost)
+        found = self._minimize(self.primal, self.form.cost)
         return found._replace(objective=found.objective + self.form.constant)
+
+    def _minimize(self, program: LinearProgram, cost: Array) -> Solution:
+        """With plain numbers the engine's point is good, so only its bound needs a test."""
+        return program.lower_bound(cost) if self.is_plain else program.solve(cost)
 
     def slacks(self, point: Array) -> Array:
         """Zero where only rounding is left of a pair's terms."""
@@ -140,7 +144,9 @@ class Polyhedra:
     def price(self, cost: Array, unpriced: Array) -> Solution:
         """Minimize over a dual face. With slacks as the cost, the minimum is the follower's gap."""
         self._dual.upper[: self.pairs] = np.where(unpriced, 0.0, np.inf)
-        found = self._dual.solve(np.concatenate([cost, np.zeros(len(self.form.least_weights))]))
+        found = self._minimize(
+            self._dual, np.concatenate([cost, np.zeros(len(self.form.least_weights))])
+        )
         return found if found.point is None else found._replace(point=found.point[: self.pairs])
 
     @cached_property
@@ -164,12 +170,33 @@ class Polyhedra:
         program = self.capped
         program.upper[: self.pairs] = caps
         program.restore(basis)
-        found = program.solve(-np.eye(1, len(program.upper), len(program.upper) - 1)[0])
-        if found.status != "optimal":
+        cost = np.zeros(len(program.upper))
+        cost[-1] = -1.0
+        for solve in (program.estimate, program.solve):
+            if (found := solve(cost)).status == "unbounded":
+                return None
+            if (
+                found.status == "optimal"
+                and (clause := self._clause(found.multipliers)) is not None
+            ):
+                return clause
+        return None
+
+    def _clause(self, direction: Array) -> Array | None:
+        """None unless the direction improves the follower and keeps to its equalities."""
+        program, sizes = self.capped, abs(direction)
+        direction = direction * (sizes > CANCELLATION * sizes.max())
+        rates = program.matrix.T @ direction
+        rates *= abs(rates) > CERTIFICATE * (self._capped_magnitudes @ sizes)
+        blocks = (rates < 0) & (program.upper > 0)
+        is_open = np.isinf(program.upper)
+        if (
+            rates[-1] <= 0
+            or (blocks & is_open).any()
+            or rates[: self.pairs][self.form.is_free].any()
+        ):
             return None
-        rates = (program.matrix.T @ found.multipliers)[: self.pairs]
-        sizes = (self._capped_magnitudes @ abs(found.multipliers))[: self.pairs]
-        return ~self.form.is_free & (rates < -CERTIFICATE * sizes)
+        return rates[: self.pairs] < 0
 
     @cached_property
     def _capped_magnitudes(self) -> Matrix:
@@ -193,4 +220,5 @@ class Polyhedra:
     def holds_along(self, point: Array, growth: Array) -> bool:
         """Whether one set of multipliers makes every point of a ray an optimal response."""
         is_slack = (self.slacks(point) > 0) | (growth > 0)
-        return self.price(np.zeros(self.pairs), is_slack).status == "optimal"
+        self._dual.upper[: self.pairs] = np.where(is_slack, 0.0, np.inf)
+        return self._dual.solve(np.zeros(len(self._dual.upper))).status == "optimal"

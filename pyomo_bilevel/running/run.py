@@ -12,7 +12,7 @@ from .._libraries import Array, np
 from ..engines.toolbox import Engines
 from ..problem.bilevel import Problem
 from ..problem.scaling import slopes
-from ..tolerances import ACCURACY, ACTIVE, CANCELLATION, LEANING, LINEAR_GAP, NOISE
+from ..tolerances import ACCURACY, ACTIVE, CANCELLATION, FEASIBILITY, LEANING, LINEAR_GAP, NOISE
 from ..verification.check import Checker, Verdict
 from ..verification.polish import can_polish, polish, snapped
 from ..verification.repair import has_ties, repair
@@ -194,6 +194,17 @@ class Run:
         """
         unit = min(1.0, self.gaps[0] / LINEAR_GAP) if self.gaps[0] else 1.0
         return tolerance * (unit + abs(self.best))
+
+    def make_exact(self) -> None:
+        """Give linear followers their exact responses, where a solver's point only came close."""
+        old, was_proved = self.found.incumbent, self.is_proved
+        if old is None or old.is_exact or not self.checker.has_linear_followers:
+            return
+        new = repair(self.checker, old.point, is_quick=True)
+        if new.is_exact and new.objective <= old.objective + self.margin(FEASIBILITY):
+            self.found.incumbent = new
+            if was_proved and not self.is_proved:
+                self.found.incumbent = old
 
     def settle_local_endings(self) -> None:
         """A local method that met its own iteration limit has not stopped the search around it."""

@@ -27,6 +27,7 @@ class Verdict:
     point: Array
     objective: float
     is_thorough: bool = False  # the gap is the whole gap, not just enough of it to object
+    is_exact: bool = False  # the followers are linear, and their responses right but for rounding
     violation: float = 0.0
     gap: float = 0.0
     certainty: str = CERTAINTIES[0]
@@ -56,7 +57,7 @@ class Checker:
             verdict.objections.append(f"the variable '{name}' has no finite value")
             return verdict
         if self._is_exact(point):
-            verdict.violation = largest_violation(self.problem, point)
+            verdict.violation, verdict.is_exact = largest_violation(self.problem, point), True
             return verdict
         local = rescaled(self.problem, point)
         verdict.violation, objection = violation(local, point)
@@ -71,11 +72,13 @@ class Checker:
     def _is_exact(self, point: Array) -> bool:
         """The quick way for linear followers: their LPs show the point right but for rounding."""
         problem = self.problem
-        if not all(map(self._is_linear, problem.followers)) or not is_exactly_feasible(
-            problem, point
-        ):
+        if not self.has_linear_followers or not is_exactly_feasible(problem, point):
             return False
         return all(self._exact_multipliers(f, point) is not None for f in problem.followers)
+
+    @property
+    def has_linear_followers(self) -> bool:
+        return all(map(self._is_linear, self.problem.followers))
 
     def _is_linear(self, follower: Level) -> bool:
         return (

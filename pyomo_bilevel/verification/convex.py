@@ -6,6 +6,7 @@ import math
 
 from .._libraries import Array, np
 from ..engines.solution import Solution
+from ..engines.toolbox import Engines
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem
 from ..problem.evaluation import compiled_jacobian
@@ -19,9 +20,12 @@ REACH = 10  # a variable without a bound is followed this many times 1 + |value|
 
 def _drop(slope: Array, rounding: Array, point: Array, lower: Array, upper: Array) -> float:
     """How far a tangent plane falls within the box. A convex Lagrangian lies above it."""
-    room = np.where(slope > 0, point - lower, upper - point)
-    room = np.where(np.isfinite(room), room, REACH * (1 + abs(point)))
-    return float((abs(slope) - rounding).clip(0) @ room.clip(0))
+    room = _room(np.where(slope > 0, point - lower, upper - point), point)
+    return float((abs(slope) - rounding).clip(0) @ room)
+
+
+def _room(distances: Array, point: Array) -> Array:
+    return np.where(np.isfinite(distances), distances.clip(0), REACH * (1 + abs(point)))
 
 
 def response_gap(problem: Problem, follower: Level, state: State) -> float:
@@ -35,8 +39,11 @@ def response_gap(problem: Problem, follower: Level, state: State) -> float:
     return drop - float(state.multipliers @ state.rows)
 
 
-def dual_bound(program: Program, found: Solution) -> float:
-    """A lower bound on a smooth convex program, from a local solver's point and multipliers."""
+def dual_bound(program: Program, found: Solution, engines: Engines, accuracy: float) -> float:
+    """A lower bound on a smooth convex program, from a local solver's point and multipliers.
+
+    If it is not within `accuracy` of the objective, an LP over the tangents finds better ones.
+    """
     if found.point is None or found.multipliers is None:
         return -math.inf
     jacobian = program.memo(
@@ -52,4 +59,14 @@ def dual_bound(program: Program, found: Solution) -> float:
     weights = np.append(1.0, multipliers)
     slope, rounding = jacobian.T @ weights, CANCELLATION * (abs(jacobian).T @ abs(weights))
     drop = _drop(slope, rounding, found.point, program.lower, program.upper)
-    return objective + float(multipliers @ rows) - drop
+    if (gap := drop - float(multipliers @ rows)) > accuracy:
+        moves = (
+            -_room(found.point - program.lower, found.point),
+            _room(program.upper - found.point, found.point),
+        )
+        tangents = engines.linear(
+            jacobian[1:], np.where(program.equality, -rows, -np.inf), -rows, *moves
+        )
+        if (least := tangents.solve(linalg.dense(jacobian[:1])[0])).status == "optimal":
+            gap = min(gap, -least.bound)
+    return objective - gap

@@ -145,7 +145,10 @@ class _Search:
         if found.status == "unbounded":
             return Response(self._best, "convex", is_unbounded=True)
         gap = response_gap(self._problem, self._follower, state)
-        if gap <= tolerance or state.value - dual_bound(smooth, solved) <= tolerance:
+        if (
+            gap <= tolerance
+            or state.value - dual_bound(smooth, solved, self._engines, tolerance / 2) <= tolerance
+        ):
             return Response(self._best, "convex")
         return None
 

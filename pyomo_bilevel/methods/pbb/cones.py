@@ -126,7 +126,7 @@ class Cones:
         self._envelope.upper[: len(values)] = np.where(is_empty, 0.0, np.inf)
         cost = np.append(np.where(is_empty, 0.0, values), factor * self.function.exact_offsets)
         size = max(1.0, factor)
-        found = self._envelope.solve(cost / size)
+        found = self._envelope.lower_bound(cost / size)
         return found._replace(objective=found.objective * size)
 
     def _is_deleted(self, simplex: Simplex) -> tuple[bool, Solution]:

@@ -99,7 +99,7 @@ class Penalized:
 
     def _minimum(self, cost: Array, offset: float) -> tuple[float, Array]:
         size = max(abs(cost).max(), LEAST_COST)
-        found = self._program.solve(cost / size)
+        found = self._program.lower_bound(cost / size)
         return (
             -math.inf if found.status == "failed" else size * found.objective + offset
         ), found.point

@@ -58,7 +58,7 @@ def narrowed(polyhedra: Polyhedra, piece: Piece, cutoff: float) -> Piece:
         untested = ~(tight | unpriced | form.is_free)
         while untested.any():
             untested[pair := untested.argmax()] = False
-            found = program.solve(-normals[pair])
+            found = program.lower_bound(-normals[pair])
             if found.status == "infeasible":
                 return piece._replace(bound=cutoff)
             if found.status == "optimal":

@@ -135,7 +135,7 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
             ending, point = "stalled", point if math.isfinite(last_objective) else lowest
             break
         if is_convex:  # the level set holds every optimal response
-            run.raise_bound(dual_bound(whole, solved))
+            run.raise_bound(dual_bound(whole, solved, engines, run.gaps[0] / 10))
         point = found.point
         run.record(point, level=level / problem.weights(follower)[0] + constant, slack=slack)
         # Rule (A) if the follower's optimum is known, else rule (B). A level that barely moves may

@@ -51,6 +51,8 @@ def substitute(model: Bilinear) -> Reduced | None:
     sources = np.concatenate([rows[needs_lower], rows[needs_upper]])
     model = replace(
         model,
+        # A term that a follower cannot change must not turn into one that it can.
+        costs=model.costs.where(model.split(model.costs, np.arange(model.costs.count))[0] != ONE),
         rows=Terms.stack([model.rows, bounds]),
         equality=np.append(model.equality, np.zeros(bounds.count, dtype=bool)),
         row_owner=np.append(model.row_owner, np.full(bounds.count, LEADER)),

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from functools import partial
 
-from ..._errors import UnsupportedModelError
 from ..._libraries import np
 from ...analysis.bounds import multiplier_bounds
 from ...analysis.networks import Networks
 from ...engines import ranges
 from ...engines.clock import OutOfTime
 from ...engines.effort import Effort
+from ...engines.external_mixed import refusal
 from ...engines.solution import Solution
 from ...problem.bilevel import Problem
 from ...problem.conditions import Conditions
@@ -75,6 +75,10 @@ class _Search:
             written = self._written(style)
         if not (run.is_settled or run.found.is_cut_short) and self._end >= self._limit:
             raise OutOfTime
+        if not (run.is_settled or run.found.is_cut_short or self._is_brief):
+            run.note(
+                "The time for a proof ran out; a longer timelimit or proof_time gives it more."
+            )
         return run.found.is_cut_short or not self._is_brief
 
     def _written(self, style: Style) -> Written:
@@ -83,11 +87,7 @@ class _Search:
             self._single.tighten(written.lacks_bound)
             written = self._single.written(style)
             if len(written.milp.pairs):
-                raise UnsupportedModelError(
-                    f"mip_solver='{engines.mip_name}' takes no SOS1 constraints, and no valid M "
-                    f"can be derived for '{self._single.first_unbounded(written)}'. Name a solver "
-                    "with SOS1, or leave mip_solver out."
-                )
+                raise refusal(engines.mip_name, f"'{self._single.first_unbounded(written)}'")
         elif written.lacks_pairs and ranges.is_small_and_awkward(
             written.milp, self._scout.conditions.count
         ):

@@ -38,6 +38,7 @@ class Cut(NamedTuple):
     steps: Array  # exact: no integer point breaks the row by less
     margins: Array
     depths: Array  # how far below zero each escape can be
+    most_excess: float
 
 
 def cut_for(problem: Problem, follower: Level, point: Array, better: Array) -> Cut | None:
@@ -54,7 +55,10 @@ def cut_for(problem: Problem, follower: Level, point: Array, better: Array) -> C
     for response in rules:
         value, escapes = ca.substitute([follower.objectives, rows], [own], [response])
         if structure.is_defined(problem, column([value, escapes])):
-            return Cut(follower.objectives - value, *_possible(problem, escapes, weights, point))
+            excess = follower.objectives - value
+            return Cut(
+                excess, *_possible(problem, escapes, weights, point), _ranges(problem, excess)[0, 1]
+            )
     return None
 
 
@@ -99,6 +103,12 @@ def _inside(
     return state.point
 
 
+def _ranges(problem: Problem, expressions: SX) -> Array:
+    box = list(zip(problem.lower.tolist(), problem.upper.tolist()))
+    enclosures = Tape(problem.inputs, expressions).run([box, problem.values.tolist()], enclose)
+    return np.array(list(map(span, enclosures)))
+
+
 def _possible(
     problem: Problem, escapes: SX, weights: Array, point: Array
 ) -> tuple[SX, Array, Array, Array]:
@@ -107,9 +117,7 @@ def _possible(
     steps, margins = np.zeros((2, count))
     if not count:
         return escapes, steps, margins, steps
-    box = list(zip(problem.lower.tolist(), problem.upper.tolist()))
-    enclosures = Tape(problem.inputs, escapes).run([box, problem.values.tolist()], enclose)
-    ranges, rounding = np.array(list(map(span, enclosures))), np.full(count, ACCURACY)
+    ranges, rounding = _ranges(problem, escapes), np.full(count, ACCURACY)
     function = Compiled(problem.inputs, [escapes], [ca.jacobian(escapes, problem.variables)])
     offsets, matrix = function(np.zeros(problem.size), problem.values)
     matrix = linalg.dense(matrix)
@@ -158,12 +166,8 @@ def with_cut(program: Program, cut: Cut, strictness: SX) -> Program:
     shortfalls = column(
         [cut.excess, constants(cut.steps) + strictness * constants(cut.margins) - cut.escapes]
     )
-    most = np.append(
-        np.inf,
-        np.nan_to_num(
-            cut.steps + WIDEST * cut.margins + cut.depths + FEASIBILITY, nan=np.inf, posinf=np.inf
-        ).clip(0),
-    )
+    most = np.append(cut.most_excess, cut.steps + WIDEST * cut.margins + cut.depths) + FEASIBILITY
+    most = np.nan_to_num(most, nan=np.inf, posinf=np.inf).clip(0)
     positions = program.size + np.arange(count)
     program, chosen = program.with_variables("chosen", range(count), 0.0, 1.0, integer=True)
     program, slacks = program.with_variables(

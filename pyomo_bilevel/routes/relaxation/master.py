@@ -111,6 +111,11 @@ class Master:
         """The relaxation then leaves out a sliver beside each cut, so its bound is not valid."""
         return any(cut.margins.any() for cut in self._cuts)
 
+    @property
+    def _cutoff(self) -> float:
+        """A little of the gap is kept back, for making the incumbent exact afterwards."""
+        return 0.95 * self._run.cutoff + 0.05 * self._run.best
+
     def _take_bound(self, bound: float) -> None:
         self._run.raise_bound(bound)
         if bound == math.inf and self._run.found.incumbent is None:
@@ -119,7 +124,7 @@ class Master:
     def _effort(self, seconds: float = math.inf, nodes: float = math.inf) -> Effort:
         run = self._run
         return Effort(
-            cutoff=run.cutoff,
+            cutoff=self._cutoff,
             absolute_gap=run.gaps[0] / 4,
             relative_gap=run.gaps[1] / 4,
             feasibility=SEARCH_ACCURACY if self._is_linear else NOISE,
@@ -155,7 +160,7 @@ class Master:
             rows=ca.substitute(free.rows, self._strictness, depth / MARGIN), objective=-depth
         )
         if run.cutoff < math.inf:
-            free = free.with_rows("better", program.objective - run.cutoff)
+            free = free.with_rows("better", program.objective - self._cutoff)
         effort = Effort(
             -SEARCH_ACCURACY,
             ACCURACY,
@@ -165,7 +170,7 @@ class Master:
         )
         found = run.engines.spatial(free, effort)
         if found.bound >= -SEARCH_ACCURACY:
-            self._take_bound(run.cutoff)
+            self._take_bound(self._cutoff)
         elif found.point is not None:
             run.offer(found.point)
 
