@@ -63,6 +63,25 @@ def test_the_regularization_weight_against_the_ridge_formula():
     assert names["m"].log_weight.value == approx(minimize_scalar(loss, bounds=(-6, 6)).x, abs=1e-3)
 
 
+def test_the_large_attack_against_a_minimum_cut_model():
+    """A station's side of the cut is between 0 and 1, and a pipe across it is paid for or shut."""
+    names = example("pipeline_attack")
+    stations, pipes, width = names["stations"], names["pipes"], names["WIDTH"]
+    m = pyo.ConcreteModel()
+    m.side, m.paid = pyo.Var(stations, bounds=(0, 1)), pyo.Var(range(len(pipes)), bounds=(0, 1))
+    m.shut, m.rows = pyo.Var(range(len(pipes)), domain=pyo.Binary), pyo.ConstraintList()
+    for first, last in zip(stations[:width], stations[-width:]):
+        m.side[first].fix(0)
+        m.side[last].fix(1)
+    for p, (start, end) in enumerate(pipes):
+        m.rows.add(m.side[end] - m.side[start] <= m.paid[p] + m.shut[p])
+    m.rows.add(sum(m.shut.values()) <= names["SHUT"])
+    m.cut = pyo.Objective(expr=sum(c * m.paid[p] for p, c in enumerate(names["capacity"])))
+    pyo.SolverFactory("appsi_highs").solve(m, options={"mip_rel_gap": 0})
+    assert str(names["results"].solver.termination_condition) == "optimal"
+    assert pyo.value(names["m"].delivered) == approx(pyo.value(m.cut))
+
+
 def test_the_comparison():
     found = example("compare_solvers")["found"]
     assert {round(value, 4) for value in found.values()} <= {5, 9}

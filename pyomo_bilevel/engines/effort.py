@@ -16,6 +16,7 @@ class Effort(NamedTuple):
     feasibility: float = SEARCH_ACCURACY
     nodes: int = -1
     seconds: float = math.inf
+    overtime: float = 0.0  # seconds more that HiGHS, which cannot resume, may take if it is close
     guards_poles: bool = False  # relax a quotient to a product where its denominator may vanish
     lowers_floor: bool = False  # try again while the objective reaches the floor that it was given
     watch: Callable[[float, float], None] | None = None  # hears the best value and the bound

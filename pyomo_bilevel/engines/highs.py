@@ -15,6 +15,7 @@ from .effort import Effort
 from .linear import LinearProgram
 from .solution import Solution, Status
 
+CLOSE = 0.06  # a search with this relative gap may run into its overtime
 _STATUSES: dict[str, Status] = {
     "kOptimal": "optimal",
     "kInfeasible": "infeasible",
@@ -113,7 +114,7 @@ def solve(milp: Milp, clock: Clock, effort: Effort) -> Solution:
     _set(
         solver,
         {
-            "time_limit": max(min(effort.seconds, clock.remaining), 0.0),
+            "time_limit": max(min(effort.seconds + effort.overtime, clock.remaining), 0.0),
             "mip_abs_gap": effort.absolute_gap,
             "mip_rel_gap": effort.relative_gap,
             "mip_feasibility_tolerance": effort.feasibility,
@@ -125,10 +126,16 @@ def solve(milp: Milp, clock: Clock, effort: Effort) -> Solution:
     if effort.cutoff < math.inf:
         solver.setOptionValue("objective_bound", effort.cutoff)
 
+    end = clock.elapsed + effort.seconds
+
     def listen(event: Any) -> None:
+        state = event.data_out
         if effort.watch is not None:
-            effort.watch(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound)
-        event.data_in.user_interrupt = clock.interrupted
+            effort.watch(state.mip_primal_bound, state.mip_dual_bound)
+        best = min(state.mip_primal_bound, effort.cutoff)
+        is_close = best < math.inf and best - state.mip_dual_bound <= CLOSE * abs(best)
+        is_late = clock.elapsed > end and not is_close
+        event.data_in.user_interrupt = clock.interrupted or is_late
 
     solver.cbMipInterrupt.subscribe(listen)
     with _running(clock):

@@ -27,6 +27,7 @@ from ...tolerances import ACCURACY, CANCELLATION, NONLINEAR_GAP, PRECISION, STAN
 from ...verification.convex import dual_bound
 from .projection import projector
 
+GAP = NONLINEAR_GAP / 10  # a convex bound is sharper than a spatial search's
 ARMIJO = 1e-4  # sigma
 FIRST_SLACK, SLACK_DECAY = 1e-2, 1e-2
 SMALL_SLACK, LEAST_SLACK = 1e-14, 1e-40
@@ -158,7 +159,7 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
 
 
 def solve(run: Run) -> None:
-    set_gaps(run, NONLINEAR_GAP * min(1.0, spread(run.problem)), NONLINEAR_GAP)
+    set_gaps(run, GAP * min(1.0, spread(run.problem)), GAP)
     solve_with(run, run.options)
 
 

@@ -141,6 +141,7 @@ class _Search:
             relative_gap=run.gaps[1] / 4,
             nodes=nodes,
             seconds=min(seconds, self._remaining),
+            overtime=max(self._remaining - seconds, 0.0) if is_bound else 0.0,
             watch=scout.watch if is_bound and run.options.tee else None,
         )
         return run.engines.mixed(milp, effort)
