@@ -285,6 +285,7 @@ def test_neighbourhoods_and_a_guessed_m_give_points_but_no_bound(monkeypatch):
     def without_the_whole(self, milp, seconds, nodes=-1, is_bound=False):
         if is_bound:
             turns.append(seconds)
+            self._clock._started -= seconds  # as if the turn had been used up
             self._end = 0 if len(turns) > 1 else self._end
             return duality.Solution("limit")
         return search(self, milp, seconds, nodes)

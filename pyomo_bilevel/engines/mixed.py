@@ -49,12 +49,9 @@ class Mixed:
         )
         rest = effort._replace(seconds=(1 - UNTRUSTED_SHARE) * seconds)
         found = tree.solve(milp, self._relaxation(milp), rest)
-        is_better = found.point is not None and found.status == "optimal" and not len(milp.products)
-        return (
-            found
-            if is_better or guess.point is None
-            else found._replace(point=guess.point, objective=guess.objective)
-        )
+        if guess.point is None or (found.status == "optimal" and not len(milp.products)):
+            return found
+        return found._replace(point=guess.point, objective=guess.objective)
 
     def _relaxation(self, milp: Milp) -> LinearProgram:
         return self._linear(milp.matrix, milp.row_lower, milp.row_upper, milp.lower, milp.upper)
@@ -95,10 +92,9 @@ class Mixed:
 
     def _is_bounded(self, milp: Milp) -> bool:
         ends = np.where(milp.cost > 0, milp.lower, np.where(milp.cost < 0, milp.upper, 0.0))
-        return bool(np.isfinite(ends).all()) or self._relaxation(milp).solve(milp.cost).status in (
-            "optimal",
-            "infeasible",
-        )
+        if np.isfinite(ends).all():
+            return True
+        return self._relaxation(milp).lower_bound(milp.cost).status in ("optimal", "infeasible")
 
     def _dispatch(self, milp: Milp, effort: Effort) -> Solution:
         if self._outside is not None and not len(milp.products):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from .._errors import UnsupportedModelError
 from .._libraries import Array
 from ..analysis import structure
+from ..engines.clock import OutOfTime
 from ..engines.scip_expressions import Untranslatable
 from ..methods import kkt
 from ..methods.ebsa import method as ebsa
@@ -130,6 +131,16 @@ def _solve_with_proof(run: Run) -> bool:
 
 
 def _try_for_a_proof(run: Run, first: int, last: int) -> None:
+    """A local optimum stays one, even if the proof takes all of the time that is left."""
+    try:
+        _search(run, first, last)
+    except OutOfTime:
+        if run.found.incumbent is None or run.found.ending != "converged":
+            raise
+        run.note("The time ran out before a proof was found.")
+
+
+def _search(run: Run, first: int, last: int) -> None:
     """A short search, which settles most small models; then more starts; then a longer search."""
     options, master = run.options, Master(run)
     seconds = options.proof_time

@@ -106,7 +106,8 @@ BILEVEL_GLOBAL = Method(
         *gaps.OPTIONS,
         iteration_limit(
             None,
-            f"Most nodes of a linear search, or rounds of cuts; {relaxation.ROUNDS} if nonlinear.",
+            "Most nodes of a linear search, or rounds of cuts; "
+            f"{relaxation.ROUNDS} if nonlinear and without `timelimit`.",
         ),
     ),
 )

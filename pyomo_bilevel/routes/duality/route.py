@@ -33,6 +33,11 @@ GUESS = 10.0  # times the largest multiplier or price in sight
 SMALL = 200  # variables; such a model's remaining products get a second chance on another route
 
 
+def _usable(remaining: float, first_point: float) -> float:
+    """Taking a point from the last search costs about as much as finding the first one did."""
+    return max(0.98 * remaining - 2 * first_point, 0.75 * remaining)
+
+
 class _Search:
     def __init__(self, run: Run, is_brief: bool) -> None:
         """A brief search takes a share of the time, and leaves the rest to the next route."""
@@ -42,17 +47,21 @@ class _Search:
         self._climbs = not self._single.opposition.is_opposed.all()
         began = self._clock.elapsed
         self._scout.find_first_point(self._climbs)
-        # Taking a point from the last search costs about as much as finding the first one.
-        reserve = 2 * (self._clock.elapsed - began) + 0.02 * self._clock.remaining
-        self._limit = self._clock.elapsed + np.fmax(
-            self._clock.remaining - reserve, 0.75 * self._clock.remaining
+        self._limit = self._clock.elapsed + _usable(
+            self._clock.remaining, self._clock.elapsed - began
         )
-        seconds = getattr(run.options, "proof_time", math.inf)
-        if self._scout.model.is_linear or (seconds is None and self._limit < math.inf):
-            seconds = (
-                min(BRIEF_SHARE * self._clock.remaining, BRIEF_SECONDS) if is_brief else math.inf
-            )
-        self._end = min(self._limit, began + (SECONDS if seconds is None else seconds))
+        self._end = min(self._limit, began + self._allowance())
+
+    def _allowance(self) -> float:
+        """Seconds for this route, apart from the time limit."""
+        if self._is_brief:
+            return min(BRIEF_SHARE * self._clock.remaining, BRIEF_SECONDS)
+        if self._scout.model.is_linear:
+            return math.inf
+        seconds = getattr(self._run.options, "proof_time", math.inf)
+        if seconds is None:
+            return SECONDS if self._run.options.timelimit is None else math.inf
+        return seconds
 
     @property
     def _remaining(self) -> float:
@@ -110,14 +119,16 @@ class _Search:
         neighbourhoods = None
         while self._remaining > 0:
             turn = min(seconds, self._remaining) if nodes < 0 else self._remaining
+            pause = self._clock.elapsed + turn / 2  # an earlier stop is for memory, or the user's
             found = self._search(written.milp, turn, nodes, is_bound=True)
+            is_paused = found.status == "limit" and (nodes >= 0 or self._clock.elapsed >= pause)
             self._scout.raise_bound(found.bound)
             self._take(found, written)
             if found.bound == math.inf and run.found.incumbent is None:
                 run.found.proof = "infeasible"
             run.record_bounds()
             is_elsewhere = len(written.milp.products) and run.problem.size <= SMALL
-            if found.status != "limit" or run.is_settled or is_elsewhere:
+            if not is_paused or run.is_settled or is_elsewhere:
                 return True
             if nodes >= 0:
                 run.found.is_cut_short = self._remaining > 0

@@ -1,4 +1,4 @@
-"""The relaxation that gives the lower bound, solved by SCIP and tightened by cuts."""
+"""The relaxation that gives the lower bound, solved globally and tightened by cuts."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class Master:
         self._run, problem = run, run.problem
         self._cuts: list[Cut] = []
         self._build(tuple(_conditions(problem, follower) for follower in problem.followers))
-        run.step("Bounded the problem by a relaxation in SCIP, with cuts from better responses.")
+        run.step("Bounded the problem by a relaxation, with cuts from better responses.")
         self._seen: list[Array] = []
         self._nodes = FIRST_NODES
         self._is_linear = structure.first_nonlinear(problem) is None
@@ -209,7 +209,7 @@ class Master:
         verdict = run.offer(point)
         if not self._is_linear and can_polish(problem):
             improved = run.found.incumbent if run.found.incumbent is not before else None
-            if start := improved or (verdict if self.rounds & (self.rounds - 1) == 0 else None):
+            if start := improved or (verdict if self.rounds.bit_count() == 1 else None):
                 for polished in polish(run.checker, start, run.best + run.margin(FEASIBILITY)):
                     run.keep(polished, prefer=True)
         return not verdict.ok and not run.is_proved and self._cut(verdict)

@@ -16,7 +16,7 @@ from ..clauses.branching import Tree, has_exact_tree
 from ..route import Route
 from .master import Master
 
-ROUNDS = 200  # for a nonlinear problem, when max_iter is not given
+ROUNDS = 200  # for a nonlinear problem, without max_iter and timelimit
 MOST_NODES = 200_000  # in each of its rounds
 
 
@@ -49,9 +49,12 @@ def _solve_nonlinear(run: Run) -> bool:
         run.settle_local_endings()
     master = Master(run)
     try:
-        master.advance(
-            ROUNDS if options.max_iter is None else options.max_iter, most_nodes=MOST_NODES
-        )
+        if options.max_iter is None and options.timelimit is not None:
+            master.advance(math.inf)
+        else:
+            master.advance(
+                ROUNDS if options.max_iter is None else options.max_iter, most_nodes=MOST_NODES
+            )
     except Untranslatable as error:
         raise refusal(problem, error, advises_bilevel=True) from None
     run.found.is_cut_short = not master.is_finished and not run.is_proved
