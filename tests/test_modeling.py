@@ -5,6 +5,7 @@ import math
 import pickle
 
 import pyomo.environ as pyo
+import pyscipopt
 import pytest
 from models import FREE, build, solve, status, tracking, values
 from pyomo import dae
@@ -12,6 +13,7 @@ from pytest import approx
 
 from pyomo_bilevel import LowerLevel, UpperLevel, verify
 from pyomo_bilevel._libraries import np
+from pyomo_bilevel.engines.scip_expressions import Translator
 from pyomo_bilevel.modeling.reader import read
 
 
@@ -232,3 +234,17 @@ def test_odd_names_pass_through_logs_and_transformations(capsys):
     assert abs(m.dual[row]) == approx(2, abs=1e-6)
     block = pyo.TransformationFactory("bilevel.kkt").apply_to(m)
     assert block.source_of(block.multiplier_of(row))[0] is row
+
+
+def test_a_wide_quadratic_reaches_scip_in_stretches():
+    """Whole, SCIP would take its eigenvalues, for minutes and past any time limit."""
+    model = pyscipopt.Model()
+    model.hideOutput()
+    translator, total = Translator(model, guards_poles=False), 0.0
+    for k in range(1200):
+        y = translator.variable(model.addVar(lb=k % 3, ub=5), 1.0, (k % 3, 5.0))
+        total = translator.apply("add", translator.apply("pow", y, 2.0), total)
+    model.setObjective(translator.expression(total))
+    assert model.getNConss() == 12
+    model.optimize()
+    assert model.getObjVal() == approx(400 * (0 + 1 + 4))

@@ -11,6 +11,9 @@ from . import saturation
 
 DEEPEST = 40  # PySCIPOpt recurses over expressions, so a deeper one gets a variable
 LARGEST = 2000  # and so does one whose tree, with shared parts repeated, is larger
+# SCIP takes the eigenvalues of each quadratic as a dense matrix, and no time limit stops that.
+# So in a model of many variables, a long sum of curved terms gets a variable for each stretch.
+MANY_VARIABLES, STRETCH = 1000, 100
 TAME = 8.0  # an exponential of up to twice this is well within SCIP's tolerances
 
 
@@ -60,9 +63,12 @@ class Translator:
         plain = [self.expression(c) * e for c, e in parts if not isinstance(e, scip.scip.GenExpr)]
         total = scip.quicksum(plain) + constant
         curved = [self.expression(c) * e for c, e in parts if isinstance(e, scip.scip.GenExpr)]
-        while len(curved) > 1:  # in halves: each addition copies its arguments
-            curved = [sum(curved[k + 1 : k + 2], curved[k]) for k in range(0, len(curved), 2)]
-        return total if not curved else curved[0] + total if plain or constant else curved[0]
+        if len(curved) > STRETCH and self._model.getNVars() > MANY_VARIABLES:
+            stretches = [_total(curved[k : k + STRETCH]) for k in range(0, len(curved), STRETCH)]
+            return total + scip.quicksum(self._naming(stretch) for stretch in stretches)
+        if not curved:
+            return total
+        return _total(curved) + total if plain or constant else _total(curved)
 
     def apply(self, operation: str, *arguments: Any) -> _Term | float:
         if (safe := self._saturating(operation, *arguments)) is not None:
@@ -169,13 +175,16 @@ class Translator:
             operation, *(self._general(term) for term in (a, b) if term is not None)
         )
         if depth > DEEPEST or size > LARGEST:
-            return self.leaf(self._solving(lambda variable: variable - result))
+            return self.leaf(self._naming(result))
         return self.leaf(result, depth, size)
 
     def _general(self, term: _Term | float) -> Any:
         """As a tree, which PySCIPOpt does not multiply out."""
         expression = self.expression(term)
         return scip.scip.buildGenExprObj(expression) if isinstance(term, _Term) else expression
+
+    def _naming(self, expression: Any) -> Any:
+        return self._solving(lambda variable: variable - expression)
 
     def _solving(self, equation: Any, low: float | None = None, high: float | None = None) -> Any:
         variable = self._model.addVar(lb=low, ub=high)
@@ -217,6 +226,12 @@ class Translator:
             return scip.exp(math.log(base) * exponent)
         # exp(b log a) would drop the points with a <= 0, at which a**b can be defined.
         raise Untranslatable("a power with a variable in both base and exponent")
+
+
+def _total(terms: list[Any]) -> Any:
+    while len(terms) > 1:  # in halves: each addition copies its arguments
+        terms = [sum(terms[k + 1 : k + 2], terms[k]) for k in range(0, len(terms), 2)]
+    return terms[0]
 
 
 def _scaled(factor: float, term: _Term | float) -> _Term | float:
