@@ -341,3 +341,34 @@ def test_a_solver_that_skips_complementarity_fails_until_mpec_has_run(step):
     pyo.TransformationFactory(f"mpec.{step}").apply_to(m)
     rows = m.component_data_objects(pyo.Constraint, active=True)
     assert not [row for row in rows if "guard" in row.name]
+
+
+def test_a_huge_sum_of_squares_is_proved_at_zero():
+    m = build(
+        [(0, 8)],
+        [(0, 4)],
+        lambda x, y: 1e10 * ((x - 5) ** 2 + (y - 4) ** 2),
+        lambda x, y: (y - x) ** 2,
+    )
+    proves(m, 0.0)
+
+
+def test_a_huge_numerator_is_scaled_with_the_other_terms():
+    """The follower takes y = 9 when that beats y = 0, which it does for every x."""
+    m = build(
+        [(0, 1)],
+        [(0, 9), (0, 10)],
+        lambda x, y, unused: x + y,
+        lambda x, y, unused: 1e8 / (1 + pyo.exp(-y)) - 1e8 * (1 + x) * y + 1e14 * unused,
+    )
+    proves(m, 9.0)
+
+
+def test_an_unused_penalty_does_not_blunt_the_convex_bound():
+    m = build(
+        [],
+        [(0, 5), (0, 5), (0, 10)],
+        lambda a, b, unused: 2 * a + 8 * b,
+        lambda a, b, unused: 10 * (a + b - 8) ** 2 + 1e7 * unused,
+    )
+    proves(m, 34.0, "bilevel_sbp", tolerance=1e-3)

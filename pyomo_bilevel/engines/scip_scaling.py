@@ -38,7 +38,9 @@ def _combine(operation: str, a: _Span | float, b: _Span | float | None = None) -
         return _Span(min(span.least for span in spans), max(span.most for span in spans), size)
     if operation == "mul" and (a == 0 or b == 0):
         return 0.0
-    if operation == "mul" or (operation == "div" and not isinstance(b, _Span)):
+    if operation == "div" and isinstance(b, _Span):
+        return _combine("mul", a, _combine("reciprocal", b))
+    if operation in ("mul", "div"):
         first, second = (
             part if isinstance(part, _Span) else (abs(part or 1.0),) * 3 for part in (a, b)
         )

@@ -10,6 +10,7 @@ from ..._errors import UnsupportedModelError
 from ..._libraries import Array, np
 from ...analysis import structure
 from ...analysis.requirements import require_plain
+from ...engines.solution import Solution
 from ...engines.toolbox import restricted
 from ...problem.bilevel import Level, Problem
 from ...problem.evaluation import Compiled
@@ -23,7 +24,14 @@ from ...running.gaps import set_gaps, spread
 from ...running.method import Method, Option, finite_number, iteration_limit, tolerance, whole
 from ...running.run import Ending, Run
 from ...running.starts import start_points
-from ...tolerances import ACCURACY, CANCELLATION, NONLINEAR_GAP, PRECISION, STANDSTILL
+from ...tolerances import (
+    ACCURACY,
+    CANCELLATION,
+    NONLINEAR_GAP,
+    PRECISION,
+    SEARCH_ACCURACY,
+    STANDSTILL,
+)
 from ...verification.convex import dual_bound
 from .projection import projector
 
@@ -97,6 +105,19 @@ def _level_program(problem: Problem) -> Program:
     )
 
 
+def _bound_by(run: Run, program: Program, solved: Solution) -> None:
+    """Ipopt leans a little past the bounds, which a steep penalty turns into a wider level set.
+    Then multipliers with those variables held give a sharper bound on the same program."""
+    run.raise_bound(dual_bound(program, solved, run.engines, run.gaps[0] / 10))
+    point = solved.point
+    is_held = (point <= program.lower) | (point >= program.upper)
+    if is_held.any() and program.evaluate(point)[1].max() > SEARCH_ACCURACY:
+        lower, upper = (np.where(is_held, point, end) for end in (program.lower, program.upper))
+        held = program.at(lower=lower, upper=upper, start=point)
+        solved = run.engines.local(held, iterations=200)
+        run.raise_bound(dual_bound(program, solved, run.engines, run.gaps[0] / 10))
+
+
 def solve_with(run: Run, options: SimpleNamespace) -> None:
     problem, engines, follower = run.problem, run.engines, joint_follower(run.problem)
     is_convex = is_provable(problem)
@@ -136,7 +157,7 @@ def solve_with(run: Run, options: SimpleNamespace) -> None:
             ending, point = "stalled", point if math.isfinite(last_objective) else lowest
             break
         if is_convex:  # the level set holds every optimal response
-            run.raise_bound(dual_bound(whole, solved, engines, run.gaps[0] / 10))
+            _bound_by(run, whole, solved)
         point = found.point
         run.record(point, level=level / problem.weights(follower)[0] + constant, slack=slack)
         # Rule (A) if the follower's optimum is known, else rule (B). A level that barely moves may

@@ -6,12 +6,14 @@ import math
 
 from ..._libraries import SX, Array, ca, np
 from ...analysis import structure
+from ...analysis.intervals import enclose, span
 from ...engines.effort import Effort
 from ...engines.ranges import FAR
 from ...engines.scip_expressions import Untranslatable
 from ...engines.solution import Solution
 from ...problem.bilevel import Level, Problem
 from ...problem.program import Program
+from ...problem.tape import Tape
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import with_conditions
 from ...running.run import Run
@@ -41,6 +43,14 @@ def _first_master(problem: Problem, kinds: tuple[str | None, ...]) -> tuple[Prog
         if kind:
             program = with_conditions(program, problem, follower, fritz_john=kind != "kkt")
     return program.with_parameters("strictness", 1.0)
+
+
+def _least_in_box(problem: Problem) -> float:
+    """By intervals. Unlike SCIP's bound, this is exactly zero for a sum of squares of any size."""
+    box = list(zip(problem.lower.tolist(), problem.upper.tolist()))
+    tape = Tape(problem.inputs, high_point(problem).objective)
+    least = span(tape.run([box, problem.values.tolist()], enclose)[0])[0]
+    return least if math.isfinite(least) else -math.inf
 
 
 class Master:
@@ -94,6 +104,8 @@ class Master:
                 self._take_bound(found.bound)
             if found.point is not None and not run.is_proved:
                 is_cut = self._use(found.point[: run.problem.size])
+            if self.rounds <= 2 and not run.is_proved:  # the first round may have been redone
+                run.raise_bound(_least_in_box(run.problem))
             if is_strict and found.bound >= run.cutoff:
                 self._close_margins()
             elif is_strict and self.rounds.bit_count() == 1:
