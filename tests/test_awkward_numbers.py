@@ -372,3 +372,18 @@ def test_an_unused_penalty_does_not_blunt_the_convex_bound():
         lambda a, b, unused: 10 * (a + b - 8) ** 2 + 1e7 * unused,
     )
     proves(m, 34.0, "bilevel_sbp", tolerance=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e5, 1e8])
+def test_a_multipliers_big_m_does_not_depend_on_the_units(unit):
+    """At x = 0 the follower spends the budget on b alone, and its price is 2."""
+    m = build(
+        [(0, 1)],
+        [(0, None), (0, None)],
+        lambda x, a, b: x,
+        lambda x, a, b: -4 * unit * a - 2 * b / unit,
+        lower=lambda x, a, b: [3 * unit * a + b / unit <= 4 + x, unit * a - b / unit <= 9 * x],
+    )
+    pyo.TransformationFactory("bilevel.kkt").apply_to(m, complementarity="big_m")
+    assert pyo.value(m.bilevel.multiplier_bound["lower.rows[1]", "upper"]) >= 2
+    assert pyo.value(m.bilevel.multiplier_bound["lower.y[0]", "lower"]) >= 2 * unit

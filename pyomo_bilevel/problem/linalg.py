@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from .._libraries import Array, Matrix, dense_linalg, np, sparse, sparse_linalg
+from ..tolerances import NOISE
 
 
 class SingularMatrixError(Exception):
@@ -42,6 +43,22 @@ def row_norms(matrix: Matrix) -> Array:
 
 def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
     return factors[:, None] * matrix if is_dense(matrix) else sparse.diags_array(factors) @ matrix
+
+
+def balanced(matrix: Array) -> tuple[Array, Array]:
+    """A small dense matrix with entries as near one as scaling allows, and the columns' factors.
+
+    The result does not depend on the units of the rows and columns, so neither does its rank.
+    """
+    (rows, columns), is_used = matrix.shape, matrix != 0
+    logs = np.log2(abs(np.where(is_used, matrix, 1.0)))
+    normal = np.block(
+        [[np.diag(is_used.sum(axis=1)), is_used], [is_used.T, np.diag(is_used.sum(axis=0))]]
+    )
+    sums = np.append(logs.sum(axis=1), logs.sum(axis=0))
+    powers = np.linalg.solve(normal + NOISE * np.eye(rows + columns), -sums)  # any solution will do
+    factors = 2.0 ** powers.round()
+    return factors[:rows, None] * matrix * factors[rows:], factors[rows:]
 
 
 def add_diagonal(matrix: Matrix, values: Array | float) -> Matrix:

@@ -19,7 +19,7 @@ from ..problem.program import Program
 from ..problem.symbols import column, pick
 from ..problem.tape import Tape
 from ..reformulations.single_level import SingleLevel
-from ..tolerances import ACCURACY, CANCELLATION
+from ..tolerances import ACCURACY, CANCELLATION, LAST_DIGIT
 from .polyhedra import Polyhedra
 
 MOST_BASES = 20_000
@@ -104,15 +104,19 @@ def _by_vertices(polyhedra: Polyhedra) -> Array:
         linalg.dense(form.normals)[:, form.chosen],
         linalg.dense(form.objectives)[:, form.chosen].sum(axis=0),
     )
-    rank = int(np.linalg.matrix_rank(normals))
+    sizes = np.linalg.svd(linalg.balanced(normals)[0], compute_uv=False)
+    rank = int((sizes > CANCELLATION * sizes.max(initial=0.0)).sum())
     if math.comb(len(normals), rank) > MOST_BASES:
         return np.full(len(normals), math.inf)
-    bounds = np.zeros(len(normals))
+    bounds, has_vertex = np.zeros(len(normals)), False
     for basis in map(list, itertools.combinations(range(len(normals)), rank)):
-        values, _, found_rank, _ = np.linalg.lstsq(normals[basis].T, -cost, rcond=CANCELLATION)
-        if (
-            found_rank == rank
-            and (values[~form.is_free[basis]] >= -ACCURACY * abs(values).max()).all()
-        ):
-            bounds[basis] = np.maximum(bounds[basis], values)
-    return bounds
+        system, units = linalg.balanced(np.column_stack([normals[basis].T, -cost]))
+        values, _, found_rank, sizes = np.linalg.lstsq(system[:, :-1], system[:, -1], CANCELLATION)
+        if found_rank < rank:
+            continue
+        error = LAST_DIGIT * sizes[0] / sizes[-1] if rank else 0.0
+        error *= (largest := abs(values).max(initial=0.0))
+        if (values[~form.is_free[basis]] >= -ACCURACY * largest - error).all():
+            most = np.where(values > error, values + error, 0.0) * units[:-1] / units[-1]
+            bounds[basis], has_vertex = np.maximum(bounds[basis], most), True
+    return bounds if has_vertex else np.full(len(normals), math.inf)
