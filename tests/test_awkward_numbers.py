@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from awkward.judge import judge
+from awkward.judge import judge, written
 from awkward.kinds import KINDS
 from models import EXACT_LINEAR, FREE, PLUS, build, solve, status, values, variables, wedge
 from pytest import approx
@@ -387,3 +387,11 @@ def test_a_multipliers_big_m_does_not_depend_on_the_units(unit):
     pyo.TransformationFactory("bilevel.kkt").apply_to(m, complementarity="big_m")
     assert pyo.value(m.bilevel.multiplier_bound["lower.rows[1]", "upper"]) >= 2
     assert pyo.value(m.bilevel.multiplier_bound["lower.y[0]", "lower"]) >= 2 * unit
+
+
+def test_a_response_found_at_a_far_points_scale_is_not_trusted_later():
+    """A local method ends where the follower's slope is 1e179, and asks for a response there."""
+    disguise, answer = written("convex", 7296)
+    results = solve(disguise.model, timelimit=2)
+    assert results.solver.verified
+    assert pyo.value(answer.objective) >= answer.optimum - 1e-3

@@ -45,7 +45,7 @@ class Checker:
     def __init__(self, problem: Problem, engines: Engines, seed: int) -> None:
         self.problem, self.engines = problem, engines
         self._responder = Responder(engines, seed)
-        self._responses: dict[tuple[Level, bytes], Response] = {}
+        self._responses: dict[tuple[Level, bytes], tuple[Response, float]] = {}
         self._last_exact: dict[Level, tuple[bytes, Array | None]] = {}
 
     def check(self, point: Array, thorough: bool = False) -> Verdict:
@@ -144,7 +144,10 @@ class Checker:
         enough: float = -math.inf,
     ) -> Response:
         key = follower, nearby.point[local.others(follower)].tobytes()
-        if known := self._responses.get(key):
+        # In the user's units, since the weights of a far point can make any response look best.
+        wanted = tolerance / local.weights(follower)[0]
+        known, accuracy = self._responses.get(key, (None, math.inf))
+        if known is not None and accuracy <= 2 * wanted:
             assert known.best is not None
             point = nearby.point.copy()
             point[follower.variables] = known.best.point[follower.variables]
@@ -157,7 +160,7 @@ class Checker:
         ):
             if len(self._responses) > 1000:
                 self._responses.clear()
-            self._responses[key] = response
+            self._responses[key] = response, wanted
         return response
 
     def _judge_optimality(self, local: Problem, follower: Level, verdict: Verdict) -> None:
