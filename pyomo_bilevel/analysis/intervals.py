@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 
-from ..problem.tape import JUMPS, fold
+from .._libraries import SX, Array, np
+from ..problem.bilevel import Problem
+from ..problem.program import Program
+from ..problem.tape import JUMPS, Tape, fold
 
 Interval = tuple[float, float]
 EVERYTHING: Interval = (-math.inf, math.inf)
@@ -32,6 +35,13 @@ def enclose(operation: str, a: Interval | float, b: Interval | float | None = No
     """An interval that holds every value of the operation where it is defined."""
     low, high = _unary(operation, span(a)) if b is None else _binary(operation, span(a), span(b))
     return (low, high) if low <= high else EVERYTHING
+
+
+def box_ranges(model: Problem | Program, expressions: SX) -> Array:
+    """A row for each expression, with the ends of an interval that holds it within the bounds."""
+    box = list(zip(model.lower.tolist(), model.upper.tolist()))
+    enclosures = Tape(model.inputs, expressions).run([box, model.values.tolist()], enclose)
+    return np.array(list(map(span, enclosures))).reshape(-1, 2)
 
 
 def may_be_undefined(

@@ -9,7 +9,7 @@ from dataclasses import replace
 from .._libraries import Array, ca, np
 from ..analysis import structure
 from ..analysis.convexity import affine_mask
-from ..analysis.intervals import enclose, span
+from ..analysis.intervals import box_ranges
 from ..analysis.polynomials import bilinear_form
 from ..engines.toolbox import Engines
 from ..problem import linalg
@@ -17,7 +17,6 @@ from ..problem.bilevel import Label, Problem
 from ..problem.conditions import Conditions, has_conditions
 from ..problem.program import Program
 from ..problem.symbols import column, pick
-from ..problem.tape import Tape
 from ..reformulations.single_level import SingleLevel
 from ..tolerances import ACCURACY, CANCELLATION, LAST_DIGIT
 from .polyhedra import Polyhedra
@@ -82,11 +81,7 @@ def _with_linear_leader(problem: Problem) -> Problem:
 
 def _slack_bounds(problem: Problem, conditions: Program, engines: Engines) -> Array:
     """By intervals, and by an LP if all rows are linear."""
-    box = list(zip(conditions.lower.tolist(), conditions.upper.tolist()))
-    ranges = Tape(conditions.inputs, conditions.slacks).run(
-        [box, conditions.values.tolist()], enclose
-    )
-    bounds = np.array([span(found)[1] for found in ranges])
+    bounds = box_ranges(conditions, conditions.slacks)[:, 1]
     if _is_polyhedral(problem):
         polyhedra, labels = Polyhedra(problem, engines), conditions.without_pairs()[1]
         places = {label: k for k, label in enumerate(_pair_labels(problem, polyhedra))}

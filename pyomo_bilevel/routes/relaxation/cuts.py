@@ -13,14 +13,13 @@ from typing import NamedTuple
 from ..._libraries import SX, Array, ca, np
 from ...analysis import structure
 from ...analysis.convexity import affine_mask
-from ...analysis.intervals import enclose, span
+from ...analysis.intervals import box_ranges
 from ...problem import linalg
 from ...problem.bilevel import Level, Problem
 from ...problem.evaluation import Compiled
 from ...problem.program import Program
 from ...problem.scaling import slopes
 from ...problem.symbols import column, constants, pick, product
-from ...problem.tape import Tape
 from ...tolerances import ACCURACY, CANCELLATION, CERTIFICATE, FEASIBILITY, SEARCH_ACCURACY
 from ...verification.stationarity import State, continuous, inspect
 
@@ -57,7 +56,9 @@ def cut_for(problem: Problem, follower: Level, point: Array, better: Array) -> C
         if structure.is_defined(problem, column([value, escapes])):
             excess = follower.objectives - value
             return Cut(
-                excess, *_possible(problem, escapes, weights, point), _ranges(problem, excess)[0, 1]
+                excess,
+                *_possible(problem, escapes, weights, point),
+                box_ranges(problem, excess)[0, 1],
             )
     return None
 
@@ -103,12 +104,6 @@ def _inside(
     return state.point
 
 
-def _ranges(problem: Problem, expressions: SX) -> Array:
-    box = list(zip(problem.lower.tolist(), problem.upper.tolist()))
-    enclosures = Tape(problem.inputs, expressions).run([box, problem.values.tolist()], enclose)
-    return np.array(list(map(span, enclosures)))
-
-
 def _possible(
     problem: Problem, escapes: SX, weights: Array, point: Array
 ) -> tuple[SX, Array, Array, Array]:
@@ -117,7 +112,7 @@ def _possible(
     steps, margins = np.zeros((2, count))
     if not count:
         return escapes, steps, margins, steps
-    ranges, rounding = _ranges(problem, escapes), np.full(count, ACCURACY)
+    ranges, rounding = box_ranges(problem, escapes), np.full(count, ACCURACY)
     function = Compiled(problem.inputs, [escapes], [ca.jacobian(escapes, problem.variables)])
     offsets, matrix = function(np.zeros(problem.size), problem.values)
     matrix = linalg.dense(matrix)

@@ -6,14 +6,13 @@ import math
 
 from ..._libraries import SX, Array, ca, np
 from ...analysis import structure
-from ...analysis.intervals import enclose, span
+from ...analysis.intervals import box_ranges
 from ...engines.effort import Effort
 from ...engines.ranges import FAR
 from ...engines.scip_expressions import Untranslatable
 from ...engines.solution import Solution
 from ...problem.bilevel import Level, Problem
 from ...problem.program import Program
-from ...problem.tape import Tape
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import with_conditions
 from ...running.run import Run
@@ -47,9 +46,7 @@ def _first_master(problem: Problem, kinds: tuple[str | None, ...]) -> tuple[Prog
 
 def _least_in_box(problem: Problem) -> float:
     """By intervals. Unlike SCIP's bound, this is exactly zero for a sum of squares of any size."""
-    box = list(zip(problem.lower.tolist(), problem.upper.tolist()))
-    tape = Tape(problem.inputs, high_point(problem).objective)
-    least = span(tape.run([box, problem.values.tolist()], enclose)[0])[0]
+    least = float(box_ranges(problem, high_point(problem).objective)[0, 0])
     return least if math.isfinite(least) else -math.inf
 
 
