@@ -6,6 +6,8 @@ Importing the package registers its solvers and transformations with Pyomo's fac
 from ._errors import BilevelError, ModelError, UnsupportedModelError
 from ._version import __version__
 from .modeling.blocks import LowerLevel, UpperLevel
+from .modeling.files.reading import read_mps
+from .modeling.files.writing import write_mps
 from .plugins import solvers as _solvers  # noqa: F401
 from .plugins import transformations as _transformations  # noqa: F401
 from .plugins.checking import respond, verify
@@ -17,6 +19,8 @@ __all__ = [
     "UnsupportedModelError",
     "UpperLevel",
     "__version__",
+    "read_mps",
     "respond",
     "verify",
+    "write_mps",
 ]

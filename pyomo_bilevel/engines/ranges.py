@@ -64,7 +64,7 @@ class Scaled(NamedTuple):
     weight: float  # the new objective over the old
 
 
-def equilibrated(milp: Milp) -> Scaled:
+def equilibrated(milp: Milp, keeps_units: bool = False) -> Scaled:
     """By powers of two, so that no digit is lost. Integers and right sides anchor the units."""
     matrix = milp.matrix.tocoo()
     rows, columns = matrix.shape
@@ -77,7 +77,7 @@ def equilibrated(milp: Milp) -> Scaled:
     reach = np.where(has_reach, np.log2(np.append(reach, 1.0)), 0.0)
     row_counts = np.bincount(row, minlength=rows).clip(1)
     column_counts = (np.bincount(column, minlength=columns + 1) + has_reach).clip(1)
-    is_anchor, units = np.append(milp.integer, True), np.zeros(columns + 1)
+    is_anchor, units = np.append(milp.integer | keeps_units, True), np.zeros(columns + 1)
     for _ in range(PASSES):
         factors = -np.bincount(row, logs + units[column], rows) / row_counts
         units = (reach - np.bincount(column, logs + factors[row], columns + 1)) / column_counts

@@ -21,21 +21,24 @@ def solve(milp: Milp, clock: Clock, effort: Effort) -> Solution:
         model.setParam("numerics/dualfeastol", ACCURACY)
         if len(milp.pairs):  # with SOS1 constraints it has been seen to cut off an optimum
             model.setParam("propagating/probing/maxprerounds", 0)
-        variables = engine.add_variables(model, milp.lower, milp.upper, milp.integer)
-        terms = [scip.scip.Term(variable) for variable in variables]
-        model.setObjective(scip.Expr({t: c for t, c in zip(terms, milp.cost.tolist()) if c}))
-        model.addObjoffset(milp.constant)
-        matrix = milp.matrix
-        indices, data, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
-        for a, b, low, high in zip(
-            ends, ends[1:], milp.row_lower.tolist(), milp.row_upper.tolist()
-        ):
-            body = scip.Expr({terms[k]: c for k, c in zip(indices[a:b], data[a:b])})
-            model.addCons(scip.ExprCons(body, low if low > -math.inf else None, high))
-        for pair in milp.pairs.tolist():
-            model.addConsSOS1([variables[k] for k in pair])
-        for name, left, right in milp.products.tolist():
-            model.addCons(variables[name] == variables[left] * variables[right])
-        return variables, -math.inf
+        return add_program(model, milp), -math.inf
 
     return engine.search(load, clock, effort)
+
+
+def add_program(model: Any, milp: Milp) -> list[Any]:
+    """Returns the variables."""
+    variables = engine.add_variables(model, milp.lower, milp.upper, milp.integer)
+    terms = [scip.scip.Term(variable) for variable in variables]
+    model.setObjective(scip.Expr({t: c for t, c in zip(terms, milp.cost.tolist()) if c}))
+    model.addObjoffset(milp.constant)
+    matrix = milp.matrix
+    indices, data, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
+    for a, b, low, high in zip(ends, ends[1:], milp.row_lower.tolist(), milp.row_upper.tolist()):
+        body = scip.Expr({terms[k]: c for k, c in zip(indices[a:b], data[a:b])})
+        model.addCons(scip.ExprCons(body, low if low > -math.inf else None, high))
+    for pair in milp.pairs.tolist():
+        model.addConsSOS1([variables[k] for k in pair])
+    for name, left, right in milp.products.tolist():
+        model.addCons(variables[name] == variables[left] * variables[right])
+    return variables

@@ -7,11 +7,11 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
-_lock = threading.Lock()
+_lock = threading.RLock()
 _switching = threading.Lock()  # held while the streams change, and while a line gets past them
 _saved: dict[int, int] = {}  # copies of the real streams, while they are silenced
 
@@ -24,7 +24,13 @@ def _c_library() -> Any:
 @contextmanager
 def silenced() -> Iterator[None]:
     """Send the process's output and error streams to the null device."""
-    with _lock, open(os.devnull, "w") as null:
+    with _lock, nullcontext() if _saved else _diverted():  # a callback may start another solver
+        yield
+
+
+@contextmanager
+def _diverted() -> Iterator[None]:
+    with open(os.devnull, "w") as null:
         for stream in (sys.stdout, sys.stderr):
             with suppress(AttributeError, OSError, ValueError):
                 stream.flush()

@@ -66,7 +66,7 @@ class Draft:
         self._paired = [np.zeros(0, dtype=int)]  # the variables that pairs were made for
         self._pairs = [np.zeros((0, 2), dtype=int)]
 
-    def _add(self, lower: Array, upper: Array, integer: bool = False) -> Array:
+    def add_variables(self, lower: Array, upper: Array, integer: bool = False) -> Array:
         first = len(self.lower)
         self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)
         self.integer = np.append(self.integer, np.full(len(lower), integer))
@@ -74,7 +74,7 @@ class Draft:
         return np.arange(first, len(self.lower))
 
     def _binaries(self, count: int) -> Terms:
-        return Terms.variables(self._add(np.zeros(count), np.ones(count), integer=True))
+        return Terms.variables(self.add_variables(np.zeros(count), np.ones(count), integer=True))
 
     def add_rows(self, rows: Terms, equality: Array | bool = False, is_cut: bool = False) -> None:
         """A cut only tightens the relaxation, so its products need not be exact."""
@@ -99,7 +99,7 @@ class Draft:
 
     def add_pairs(self, variables: Array, slacks: Terms, most_slack: Array) -> None:
         """The same, as SOS1 constraints."""
-        stand_ins = self._add(np.zeros(len(variables)), most_slack)
+        stand_ins = self.add_variables(np.zeros(len(variables)), most_slack)
         self.add_rows(slacks - Terms.variables(stand_ins), equality=True)
         self._paired.append(
             np.concatenate(
@@ -169,7 +169,7 @@ class Draft:
         count = len(left)
         products = Terms(count, np.arange(count), left, right, np.ones(count))
         is_open = is_needed & ~self.is_exact(left, right)
-        names = self._add(*products.ranges(self.lower, self.upper))
+        names = self.add_variables(*products.ranges(self.lower, self.upper))
         self.add_rows(envelopes(names, left, right, self.lower, self.upper))
         is_switched = is_open & (self.is_two_valued[left] | self.is_two_valued[right])
         if is_switched.any():
@@ -184,7 +184,7 @@ class Draft:
         widths = self.upper[switch] - self.lower[switch]
         for limits, sign in (self.lower, 1.0), (self.upper, -1.0):
             miss = Terms.variables(names) - Terms.variables(other).scaled(limits[switch])
-            room = self._add(zeros, endless)
+            room = self.add_variables(zeros, endless)
             self.add_rows(miss - Terms.variables(room))
             self.add_rows(-miss - Terms.variables(room))
             opposite = self._above(switch, self.upper if sign > 0 else self.lower)

@@ -17,6 +17,7 @@ from ..verification.efficiency import ratios
 from . import cells, local, parts
 from .clauses import branching
 from .duality import route as duality
+from .integer import route as integer
 from .relaxation import route as relaxation
 from .route import Route, follow
 
@@ -26,6 +27,7 @@ _LINEAR = (
     duality.LINEAR_NETWORK,
     branching.ROUTE,
     duality.ROUTE,
+    integer.ROUTE,
     relaxation.LINEAR,
 )
 _AUTOMATIC = (*_LINEAR, local.SIMPLE, local.LARGE, local.WITH_PROOF)

@@ -42,9 +42,9 @@ def holds(rows: Terms, equality: Array, point: Array) -> Array:
 
 class Scout:
     def __init__(self, run: Run) -> None:
-        form, conditions = simplified(run.problem), conditions_of(run.problem)
-        assert form is not None and conditions is not None
-        self.run, self._form, self.conditions = run, form, conditions
+        form = simplified(run.problem)
+        assert form is not None
+        self.run, self._form = run, form
         self.model: Bilinear = form.model
         for remark in form.remarks:
             run.step(remark)
@@ -55,6 +55,12 @@ class Scout:
         """The incumbent, in the simplified model's variables."""
         incumbent = self.run.found.incumbent
         return None if incumbent is None else incumbent.point[self._form.kept]
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        conditions = conditions_of(self.run.problem)
+        assert conditions is not None
+        return conditions
 
     @cached_property
     def responses(self) -> Responses:

@@ -7,11 +7,10 @@ moved with the leader so that the constraints that hold it stay as they are.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from ..._libraries import SX, Array, ca, np
-from ...analysis import structure
+from ...analysis import lattices, structure
 from ...analysis.convexity import affine_mask
 from ...analysis.intervals import box_ranges
 from ...problem import linalg
@@ -126,7 +125,7 @@ def _possible(
         is_noise = abs(matrix[k]) * np.minimum(reach, sizes / FEASIBILITY) <= CERTIFICATE
         row, offset = np.where(is_noise, 0.0, matrix[k]), float(offsets[k])
         used, is_whole = row != 0, problem.integer[row != 0].all()
-        if is_whole and (spacing := _lattice(row[used] / weights[k]) * weights[k]):
+        if is_whole and (spacing := lattices.spacing(row[used] / weights[k]) * weights[k]):
             # In whole numbers the cut is exact, however large a big-M is.
             row, level = (row / spacing).round(), offset / spacing
             offset = float(np.ceil(level - CERTIFICATE / spacing - CANCELLATION * abs(level)))
@@ -140,17 +139,6 @@ def _possible(
         escapes[k] = product(row[None, :], problem.variables) + offset
     kept = ~(ranges[:, 1] <= rounding)
     return pick(escapes, kept), steps[kept], margins[kept], -ranges[kept, 0]
-
-
-def _lattice(coefficients: Array) -> float:
-    """The spacing of the values that these coefficients give on integers; zero if too fine."""
-    least = abs(coefficients).min(initial=math.inf)
-    for multiplier in (1, 2, 3, 4, 5, 6, 10, 12, 60, 100, 1000) if len(coefficients) else ():
-        scaled = coefficients * multiplier / least
-        is_whole = abs(scaled - scaled.round()) <= CANCELLATION * abs(scaled)
-        if is_whole.all() and abs(scaled).max() * CANCELLATION < 0.1:
-            return float(np.gcd.reduce(scaled.round().astype(np.int64)) * least / multiplier)
-    return 0.0
 
 
 def with_cut(program: Program, cut: Cut, strictness: SX) -> Program:

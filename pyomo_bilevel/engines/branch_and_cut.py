@@ -1,0 +1,117 @@
+"""One SCIP tree over a MILP, in which the caller judges each LP solution.
+
+SCIP never accepts a solution itself. The caller keeps the best point, and tells its value.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from .._libraries import Array, scip
+from ..problem.mixed import Milp
+from . import scip as engine
+from . import scip_mixed
+from .clock import Clock
+from .effort import Effort
+from .scip_node import Node, Outcome, Variables
+from .solution import Solution
+
+_SETTINGS = {
+    # SCIP does not see all constraints, so it may not choose among solutions.
+    "misc/allowstrongdualreds": False,
+    "misc/allowweakdualreds": False,
+    "misc/usesymmetry": 0,
+    "constraints/components/maxprerounds": 0,
+    "constraints/components/propfreq": -1,
+    # Each variable must stay a column of the LP, or be fixed.
+    "presolving/donotaggr": True,
+    "presolving/donotmultaggr": True,
+    "presolving/maxrestarts": 0,
+    "estimation/restarts/restartpolicy": "n",
+    # Its estimate of the tree's size has crashed after a change of the cutoff. This turns it off.
+    "estimation/ssg/nmaxsubtrees": 0,
+    "estimation/ssg/nminnodeslastsplit": 2**62,
+    # Of SCIP's cuts, only these pay for themselves, and only at the root.
+    "constraints/knapsack/sepafreq": 0,
+    "constraints/linear/sepafreq": 0,
+    "separating/clique/freq": 0,
+    "separating/impliedbounds/freq": 0,
+    "branching/relpscost/sbiterquot": 0.05,  # less strong branching
+    "branching/relpscost/sbiterofs": 1000,
+    "timing/statistictiming": False,
+}
+
+
+class Judge(Protocol):
+    def enforce(self, node: Node) -> Outcome:
+        """Act on an LP solution. It may be left 'open' only if it is fractional."""
+
+    def split(self, node: Node) -> Outcome:
+        """Act on a node whose LP could not be solved."""
+
+
+def search(
+    milp: Milp, priorities: Array, clock: Clock, effort: Effort, judge: Judge
+) -> tuple[Solution, BaseException | None]:
+    """The bound of the nodes that are still open, and what the judge raised."""
+    guard = _Guard(judge)
+
+    def load(model: Any) -> tuple[list[Any], float]:
+        variables = scip_mixed.add_program(model, milp)
+        model.setHeuristics(scip.SCIP_PARAMSETTING.OFF)
+        model.setPresolve(scip.SCIP_PARAMSETTING.FAST)
+        model.setSeparating(scip.SCIP_PARAMSETTING.OFF)
+        model.setParams(_SETTINGS)
+        for variable, priority in zip(variables, priorities.tolist()):
+            model.chgVarBranchPriority(variable, priority)
+        guard.attach(model, Variables(model, variables, milp.integer))
+        return variables, -math.inf
+
+    found = engine.search(load, clock, effort)
+    if guard.error is not None:
+        found = Solution("limit", bound=guard.bound_at_error)
+    elif found.status == "infeasible":
+        found = found._replace(bound=math.inf)
+    return found, guard.error
+
+
+class _Guard:
+    """An exception cannot pass through SCIP, so it is kept, with the bound that held before it."""
+
+    def __init__(self, judge: Judge) -> None:
+        self._judge = judge
+        self.error: BaseException | None = None
+        self.bound_at_error = -math.inf
+
+    def attach(self, model: Any, variables: Variables) -> None:
+        results = scip.SCIP_RESULT
+        codes = {
+            "open": results.FEASIBLE,
+            "closed": results.CUTOFF,
+            "cut": results.SEPARATED,
+            "narrowed": results.REDUCEDDOM,
+            "branched": results.BRANCHED,
+        }
+
+        def ask(question: Callable[[Node], Outcome]) -> dict[str, Any]:
+            if self.error is None:
+                try:
+                    return {"result": codes[question(Node(model, variables))]}
+                except BaseException as error:
+                    self.error, self.bound_at_error = error, Node(model, variables).tree_bound
+            model.interruptSolve()
+            return {"result": results.CUTOFF}
+
+        callbacks = {
+            "consenfolp": lambda *_: ask(self._judge.enforce),
+            "consenfops": lambda *_: ask(self._judge.split),
+            "conscheck": lambda *_: {"result": results.INFEASIBLE},
+            "conslock": lambda *_: variables.lock(),
+        }
+        handler = type("Handler", (scip.Conshdlr,), callbacks)()
+        # A positive priority puts it ahead of SCIP's own test for integers.
+        model.includeConshdlr(
+            handler, "bilevel", "", enfopriority=1, chckpriority=1, needscons=False
+        )

@@ -1,0 +1,1 @@
+"""The MPS + AUX files of mixed-integer linear bilevel problems."""

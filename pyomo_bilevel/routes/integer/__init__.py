@@ -1,0 +1,1 @@
+"""Mixed-integer followers that read only integers: one branch-and-cut tree."""

@@ -1,0 +1,63 @@
+"""From an LP's point to a choice of the leader, and from a choice to a whole point."""
+
+from __future__ import annotations
+
+from ..._libraries import Array, np
+from ...engines.clock import Clock
+from ...engines.glpk_mixed import GlpkMilp
+from ...problem.bilinear import LEADER, Bilinear
+from ...tolerances import NOISE
+from .master import Master
+
+SETTLING_MS = 20
+
+
+class Rounding:
+    """Rounds the linking variables within the leader's rows that hold nothing else."""
+
+    def __init__(self, model: Bilinear) -> None:
+        (self._links,), rows = model.is_linking.nonzero(), model.leader_rows
+        is_used = ~rows.has(rows.mentions(~model.is_linking) | rows.is_product)
+        self._matrix = rows.take(is_used).matrix(model.size)[:, self._links].tocsc()
+        self._sides = -rows.constant[is_used]
+        self._equality = model.equality[model.row_owner == LEADER][is_used]
+
+    def _violations(self, excess: Array, rows: Array | slice = slice(None)) -> float:
+        return float(np.where(self._equality[rows], abs(excess), excess.clip(0)).sum())
+
+    def choice_near(self, point: Array) -> Array | None:
+        """Down first. Then up, from the largest fraction, wherever that breaks the rows no more."""
+        matrix, values = self._matrix, point[self._links]
+        choice = np.floor(values + NOISE) if len(self._sides) else values.round()
+        excess, fractions = matrix @ choice - self._sides, values - choice
+        for k in (-fractions).argsort()[: (fractions > NOISE).sum() * bool(len(excess))].tolist():
+            entries = slice(*matrix.indptr[k : k + 2])
+            rows, raised = (
+                matrix.indices[entries],
+                excess[matrix.indices[entries]] + matrix.data[entries],
+            )
+            if self._violations(raised, rows) <= self._violations(excess[rows], rows):
+                excess[rows], choice[k] = raised, choice[k] + 1
+        if self._violations(excess) > NOISE:
+            return None
+        rounded = point.copy()
+        rounded[self._links] = choice
+        return rounded
+
+
+class Settling:
+    """Sets the variables of the leader that no follower reads, and breaks ties in its favour."""
+
+    def __init__(self, model: Bilinear, master: Master, clock: Clock) -> None:
+        self._master, (self._links,) = master, model.is_linking.nonzero()
+        self._program = program = GlpkMilp(master.milp.matrix, master.milp.integer, clock)
+        program.row_lower, program.row_upper = master.milp.row_lower, master.milp.row_upper
+
+    def best_at(self, choice: Array, values: list[float]) -> Array | None:
+        """`values` are the followers' optimal ones at the choice."""
+        program, milp = self._program, self._master.milp
+        program.lower, program.upper = milp.lower.copy(), milp.upper.copy()
+        program.lower[self._links] = program.upper[self._links] = choice[self._links]
+        for place, value in zip(self._master.places, values):
+            program.upper[place.value] = round(value) if place.follower.is_whole else value
+        return program.search(milp.cost, SETTLING_MS).point

@@ -1,0 +1,118 @@
+"""Items: binaries of the follower, each of which one binary of the leader forbids.
+
+Item b *fits* in the place of item a if it needs no more of any other row. Both uses of that come
+from Fischetti, Ljubić, Monaci and Sinnl (2019).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..._libraries import Array, np
+from ...problem.terms import Terms
+from ...tolerances import FEASIBILITY
+from .follower import Follower
+
+MOST_COMPARISONS = 1e8
+MOST_ITEMS = 1000
+
+
+class Items(NamedTuple):
+    variables: Array  # among the follower's own
+    gauges: Array  # each is at its least while its item is allowed, and one above it otherwise
+    least: Array
+    switches: Array  # the model's variable behind each gauge
+    signs: Array
+    profits: Array
+    fits: Array  # [a, b]: b fits in the place of a
+
+    @classmethod
+    def of(cls, follower: Follower) -> Items | None:
+        links = follower.link_matrix
+        if follower.slopes.nnz or not links.nnz:
+            return None
+        (rows,) = (np.diff(links.indptr) == 1).nonzero()
+        variables, rates = links.indices[links.indptr[rows]], links.data[links.indptr[rows]]
+        gauges, rooms = follower.link_gauge[rows], follower.link_sides[rows]
+        least, most = (ends[gauges] for ends in follower.gauge_range)
+        is_item = (
+            (np.bincount(links.indices)[variables] == 1)
+            & (np.bincount(follower.gauge_tender[follower.link_gauge]) == 1)[
+                follower.gauge_tender[gauges]
+            ]
+            & (np.count_nonzero(follower.gauges, axis=1)[gauges] == 1)
+            & (follower.integer & (follower.havens == 0) & (follower.upper == 1))[variables]
+            & (follower.prices[variables] < 0)
+            & (most == least + 1)
+            & (least <= rooms - rates)
+            & (rooms - rates < most)
+            & (most <= rooms)
+        )
+        variables, gauges = variables[is_item], gauges[is_item]
+        needs = follower.matrix[np.delete(np.arange(len(follower.sides)), follower.link_row)]
+        count = len(variables)
+        if not 1 < count <= MOST_ITEMS or needs.shape[0] * count**2 > MOST_COMPARISONS:
+            return None
+        fits = np.ones((count, count), dtype=bool)
+        for row in needs[:, variables].toarray():
+            fits &= row[None, :] <= row[:, None]
+        link = follower.gauges[gauges].nonzero()[1]
+        is_alone = np.count_nonzero(follower.tenders, axis=0)[link] == 1
+        return cls(
+            variables,
+            gauges,
+            least[is_item],
+            np.where(is_alone, follower.links[link], -1),
+            follower.gauge_sign[gauges],
+            -follower.prices[variables],
+            fits,
+        )
+
+    def lifting(self, response: Array, gauges: Array) -> Array:
+        """Slopes in the items' gauges that may be added to a response's interdiction cut.
+
+        Where a taken item a is forbidden, the follower can take an item b that fits instead,
+        unless b is forbidden too. That gains at least profit(b) * (forbidden(a) - forbidden(b)).
+        Pairs without a common item are chosen greedily, by their gain at the LP's point.
+        """
+        forbidden, is_taken = gauges[self.gauges] - self.least, response[self.variables] > 0.5
+        (taken,) = (is_taken & (forbidden > FEASIBILITY)).nonzero()
+        (left,) = (~is_taken & (forbidden < 1 - FEASIBILITY)).nonzero()
+        gains = self.profits[left] * (forbidden[taken, None] - forbidden[left])
+        gains *= self.fits[taken][:, left]
+        slopes = np.zeros(len(forbidden))
+        for a in (-gains.max(axis=1, initial=0.0)).argsort().tolist() if len(left) else ():
+            if gains[a, b := gains[a].argmax()] > FEASIBILITY:
+                slopes[taken[a]], slopes[left[b]] = -self.profits[left[b]], self.profits[left[b]]
+                gains[:, b] = 0.0
+        return slopes
+
+
+def dominance_rows(items: Items, functions: Terms, is_equality: Array) -> Terms:
+    """For an opposed leader: forbid an item only if every item that dominates it is forbidden.
+
+    Item b dominates item a if it fits in a's place, has no less profit, and costs the leader no
+    more to forbid in any of its `functions`. Forbidding b instead of a then loses nothing, since
+    a response that takes a would do as well with b. Among equal items the first dominates.
+    """
+    size = int(max(functions.left.max(initial=0), items.switches.max())) + 1
+    is_plain = items.switches >= 0
+    is_plain &= functions.where(functions.is_product).uses(size)[items.switches] == 0
+    costs = functions.matrix(size)[:, items.switches.clip(0)]
+    (used,) = np.diff(costs.indptr).nonzero()
+    dominates = (
+        items.fits & (items.profits[:, None] <= items.profits) & np.outer(is_plain, is_plain)
+    )
+    if len(used) * dominates.size > MOST_COMPARISONS:
+        dominates[:], used = False, used[:0]
+    for row, is_exact in zip(costs[used].toarray() * items.signs, is_equality[used]):
+        dominates &= row[:, None] == row if is_exact else row[:, None] >= row
+    dominates &= ~dominates.T | np.tri(len(dominates), k=-1, dtype=bool)
+    steps = dominates.astype(np.float32)
+    worse, better = (dominates & (steps @ steps == 0)).nonzero()  # the others follow from these
+
+    def forbidden(which: Array) -> Terms:
+        switches = Terms.variables(items.switches[which]).scaled(items.signs[which])
+        return switches - Terms.constants(items.least[which])
+
+    return forbidden(worse) - forbidden(better)
