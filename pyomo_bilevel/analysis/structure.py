@@ -162,6 +162,20 @@ def first_rivalry(problem: Problem) -> tuple[str, str] | None:
     return None
 
 
+def linking_variables(problem: Problem) -> Array:
+    """The positions of the leader's variables that some follower reads."""
+
+    def build() -> Array:
+        leaders = problem.leader.variables
+        if not len(leaders):
+            return leaders
+        functions = column(follower.functions for follower in problem.followers)
+        is_read = ca.which_depends(functions, problem.own(problem.leader), 1, False)
+        return leaders[np.array(is_read, dtype=bool)]
+
+    return problem.memo("linking variables", build)
+
+
 def dual_variables(problem: Problem) -> list[int]:
     return [link.variable for follower in problem.followers for link in follower.duals]
 

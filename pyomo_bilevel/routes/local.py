@@ -22,6 +22,7 @@ from ..running.run import Run
 from ..running.starts import Attempt, Descent, local_options, run_attempts, start_points
 from ..tolerances import NOISE
 from ..verification.check import Verdict
+from .points.sampling import LeaderSearch
 from .relaxation import route as search
 from .relaxation.master import Master
 from .route import Route
@@ -156,6 +157,8 @@ def _search(run: Run, first: int, last: int) -> None:
         run.note(f"No proof was tried, because SCIP cannot bound {error}.")
         master.is_finished = True
     if not (run.is_proved or run.found.proof):
+        if run.problem.integer.any():
+            LeaderSearch(run).search()
         if first == 0:  # on its own, so that the others need only check points that beat it
             _descend_from(run, _PLAN, 0, first := min(1, last))
         _descend_from(run, _PLAN, first, last)

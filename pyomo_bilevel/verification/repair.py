@@ -31,7 +31,7 @@ def repair(checker: Checker, point: Array, is_quick: bool = False) -> Verdict:
     """
     problem = checker.problem
     point = problem.clip(np.where(problem.integer, point.round(), point))
-    responded, is_unique, is_convex = _with_responses(checker, point)
+    responded, is_unique, is_convex = with_responses(checker, point)
     if responded is None:
         return checker.check(point, thorough=True)
     candidates = [responded]
@@ -55,7 +55,7 @@ def has_ties(checker: Checker, verdict: Verdict) -> bool:
     )
 
 
-def _with_responses(checker: Checker, point: Array) -> tuple[Array | None, bool, bool]:
+def with_responses(checker: Checker, point: Array) -> tuple[Array | None, bool, bool]:
     """The point with every follower's best response; whether these are unique, and convex."""
     problem, is_unique, is_convex = checker.problem, True, True
     is_game = structure.first_rivalry(problem) is not None

@@ -13,11 +13,13 @@ from ...running import gaps
 from ...running.run import Run
 from ...running.starts import Attempt, local_options, run_attempts, start_points
 from ..clauses.branching import Tree, has_exact_tree
+from ..points.sampling import LeaderSearch
 from ..route import Route
 from .master import Master
 
 ROUNDS = 200  # for a nonlinear problem, without max_iter and timelimit
 MOST_NODES = 200_000  # in each of its rounds
+FIRST_SECONDS = 2.0
 
 
 def _solve_linear(run: Run) -> bool:
@@ -27,7 +29,7 @@ def _solve_linear(run: Run) -> bool:
     gaps.apply_gaps(run, is_linear=not has_margins)
     master = Master(run)
     try:
-        master.advance(limit)
+        _advance_with_sampling(run, master, limit)
     except Untranslatable as error:
         raise refusal(problem, error) from None
     if master.is_unbounded and has_exact_tree(problem):
@@ -50,15 +52,25 @@ def _solve_nonlinear(run: Run) -> bool:
     master = Master(run)
     try:
         if options.max_iter is None and options.timelimit is not None:
-            master.advance(math.inf)
+            _advance_with_sampling(run, master, math.inf)
         else:
-            master.advance(
-                ROUNDS if options.max_iter is None else options.max_iter, most_nodes=MOST_NODES
-            )
+            rounds = ROUNDS if options.max_iter is None else options.max_iter
+            _advance_with_sampling(run, master, rounds, MOST_NODES)
     except Untranslatable as error:
         raise refusal(problem, error, advises_bilevel=True) from None
     run.found.is_cut_short = not master.is_finished and not run.is_proved
     return True
+
+
+def _advance_with_sampling(
+    run: Run, master: Master, rounds: float, most_nodes: float = math.inf
+) -> None:
+    """With integers, a search that does not end quickly pauses to look for better points."""
+    if run.problem.integer.any():
+        master.advance(rounds, min(FIRST_SECONDS, run.engines.clock.remaining / 5), most_nodes)
+        if not (run.is_settled or master.is_finished or master.rounds >= rounds):
+            LeaderSearch(run).search()
+    master.advance(rounds, most_nodes=most_nodes)
 
 
 def refusal(
