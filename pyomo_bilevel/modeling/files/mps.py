@@ -1,7 +1,6 @@
 """Parse an MPS file, in free or fixed layout.
 
-The readers of HiGHS, SCIP and GLPK do not all follow MibS on default bounds, and they skip or
-merge entries that are repeated or unknown. This one refuses whatever it cannot place.
+It follows MibS on default bounds, and refuses whatever it cannot place, with the line.
 """
 
 from __future__ import annotations

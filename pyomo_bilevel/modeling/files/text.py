@@ -14,7 +14,7 @@ from pathlib import Path
 
 from ..._errors import ModelError
 
-MOST_BYTES = 100_000_000  # after decompression; the model then takes about 2 GB
+MOST_BYTES = 100_000_000  # after decompression; the model then takes about 3 GB
 LONGEST_QUOTE = 60
 _MARKS = (  # UTF-32's first, since it begins like UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
