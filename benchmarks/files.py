@@ -32,16 +32,25 @@ def ours(path, limit):
 
 
 def mibs(executable, path, limit):
-    """MibS does not read every dialect, so it gets the files as write_mps gives them."""
+    """The files as they are, since MibS gains from the interdiction dialect. If it fails on
+    them, it gets them as write_mps gives them."""
+    stem = path.name.removesuffix(".gz").removesuffix(".mps")
+    candidates = [path.with_name(stem + ending) for ending in (".aux", ".txt")]
+    seconds, optimum = _run(executable, path, next(filter(Path.exists, candidates), ""), limit)
+    if optimum is not None or seconds >= limit:
+        return seconds, optimum
     with tempfile.TemporaryDirectory() as folder:
         write_mps(read_mps(path), mps := Path(folder, "instance.mps"))
-        command = [executable, "-Alps_instance", mps]
-        command += ["-MibS_auxiliaryInfoFile", mps.with_suffix(".aux")]
-        started = time.perf_counter()
-        try:
-            log = subprocess.run(command, capture_output=True, timeout=limit, cwd=folder).stdout
-        except subprocess.TimeoutExpired:
-            log = b""
+        return _run(executable, mps, mps.with_suffix(".aux"), limit)
+
+
+def _run(executable, mps, aux, limit):
+    command = [executable, "-Alps_instance", mps, "-MibS_auxiliaryInfoFile", aux]
+    started = time.perf_counter()
+    try:
+        log = subprocess.run(command, capture_output=True, timeout=limit).stdout
+    except subprocess.TimeoutExpired:
+        log = b""
     cost = re.search(rb"^Cost = (\S+)", log, re.M)
     is_proved = cost and b"Search completed" in log
     return time.perf_counter() - started, float(cost[1]) if is_proved else None

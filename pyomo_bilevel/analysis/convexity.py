@@ -15,7 +15,8 @@ from ..tolerances import CERTIFICATE
 from .curvature import Shape, combine, shape_of
 from .intervals import enclose, span
 
-INTERVAL_HESSIAN_SIZE = 60  # the most variables for which a varying Hessian is enclosed
+INTERVAL_HESSIAN_SIZE = 60  # the most variables for which a varying Hessian is enclosed,
+SPARSE_ENTRIES = 10  # unless it has no more entries than this in a row, on average
 
 
 def affine_mask(expressions: SX, variables: SX, has_jumps: bool) -> Array:
@@ -50,7 +51,8 @@ def sum_ranges(
     """The range of each of some affine expressions over a box."""
     if not sums.numel():
         return []
-    if not (np.isfinite(lower).any() or np.isfinite(upper).any()):
+    is_bounded = np.isfinite(lower) | np.isfinite(upper)
+    if not depends_mask(sums, pick(inputs[0], is_bounded)).any():
         return [(-np.inf, np.inf)] * sums.numel()
     origin = np.zeros(len(lower))
     matrix = sparse.coo_array(compiled_jacobian(inputs, sums, inputs[0])(origin, values))
@@ -143,22 +145,25 @@ class _Hessian:
         size = self._used.numel()
         if size > INTERVAL_HESSIAN_SIZE:
             moving = pick(self._inputs[0], lower < upper)
-            if not (self._is_quadratic and _is_constant(self._slope, self._used, moving)):
+            if self._is_quadratic and _is_constant(self._slope, self._used, moving):
+                hessian = compiled_jacobian(self._inputs, self._slope, self._used)
+                return is_semidefinite(hessian(np.clip(0.0, lower, upper), values))
+            if ca.jacobian_sparsity(self._slope, self._used).nnz() > SPARSE_ENTRIES * size:
                 return False
-            hessian = compiled_jacobian(self._inputs, self._slope, self._used)
-            return is_semidefinite(hessian(np.clip(0.0, lower, upper), values))
-        tape, places = self._enclosure
+        tape, (rows, columns) = self._enclosure
+        if not tape.outputs:
+            return True
         box = [(a, b) if a < b else a for a, b in zip(lower.tolist(), upper.tolist())]
-        low, high = np.zeros((2, size, size))
-        if tape.outputs:
-            spans = [span(entry) for entry in tape.run([box, values.tolist()], enclose)]
-            low[places], high[places] = np.array(spans).T
-        np.fill_diagonal(high, low.diagonal())
+        low, high = np.array([span(e) for e in tape.run([box, values.tolist()], enclose)]).T
+        high = np.where(np.equal(rows, columns), low, high)
         if not finite(low, high):
             return False
         # Moving each row's uncertainty onto the diagonal leaves a matrix below all the others.
-        radius = (high - low) / 2
-        return is_semidefinite(low + radius - np.diag(np.maximum(radius, radius.T).sum(axis=1)))
+        middle, radius = (
+            sparse.csr_array((entries, (rows, columns)), (size, size))
+            for entries in ((low + high) / 2, (high - low) / 2)
+        )
+        return is_semidefinite(middle - sparse.diags_array(radius.maximum(radius.T).sum(axis=1)))
 
 
 def _is_constant(slope: SX, used: SX, moving: SX) -> bool:

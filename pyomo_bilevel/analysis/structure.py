@@ -10,6 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from .._libraries import SX, Array, ca, np
 from ..problem.bilevel import Level, Problem
+from ..problem.skeleton import skeleton
 from ..problem.symbols import column, gradient, pick
 from ..problem.tape import Tape
 from .convexity import Analysis, affine_mask, depends_mask
@@ -174,6 +175,85 @@ def linking_variables(problem: Problem) -> Array:
         return leaders[np.array(is_read, dtype=bool)]
 
     return problem.memo("linking variables", build)
+
+
+def pricing_variables(problem: Problem) -> Array:
+    """The linking variables that stand in no follower's rows."""
+    links, rows = linking_variables(problem), column(f.rows for f in problem.followers)
+    if not (len(links) and rows.numel()):
+        return links
+    return links[~np.array(ca.which_depends(rows, pick(problem.variables, links), 1, False), bool)]
+
+
+def has_kink(problem: Problem, expressions: SX) -> bool:
+    """Whether abs, max or min occurs in them at all."""
+    outer, stand_ins, _ = skeleton(expressions, problem.long_sums)
+    steps = Tape([*problem.inputs, stand_ins], outer).steps
+    return any(operation in ("fabs", "fmax", "fmin") for operation, _, _ in steps)
+
+
+def _has_affine_slope(problem: Problem, level: Level, variables: SX, *within: SX) -> bool:
+    """Whether the objective's gradient in some variables is affine in each of some groups."""
+    if first_rough(problem, level) or len(level.senses) > 1:
+        return False
+    if problem.has_kinks and has_kink(problem, level.objectives):
+        return False  # CasADi would take a kink's slope for a constant
+    slope = gradient(level.objectives, variables)
+    return all(affine_mask(slope, group, problem.has_jumps).all() for group in within)
+
+
+@_fact
+def has_quadratic_objective(problem: Problem, leader: Level) -> bool:
+    return _has_affine_slope(problem, leader, problem.variables, problem.variables)
+
+
+@_fact
+def is_quadratic_program(problem: Problem, follower: Level) -> bool:
+    """In its own variables; it need not be convex."""
+    own = problem.own(follower)
+    is_flat = first_curved_row(problem, follower) is None
+    return is_flat and _has_affine_slope(problem, follower, own, own)
+
+
+@_fact
+def has_linear_conditions(problem: Problem, follower: Level) -> bool:
+    """Whether its rows and its objective's gradient are affine in all variables together."""
+    is_flat = bool(jointly_affine(problem, follower)[1:].all())
+    return is_flat and _has_affine_slope(
+        problem, follower, problem.own(follower), problem.variables
+    )
+
+
+@_fact
+def has_bilinear_conditions(problem: Problem, follower: Level) -> bool:
+    """Whether its rows are affine, and its gradient is affine in the followers' variables and
+    also in the leader's."""
+    chosen, own = pick(problem.variables, problem.others(problem.leader)), problem.own(follower)
+    return bool(
+        jointly_affine(problem, follower)[1:].all()
+        and _has_affine_slope(problem, follower, own, chosen, problem.own(problem.leader))
+    )
+
+
+def is_convex_everywhere(problem: Problem, level: Level) -> bool:
+    """Provably convex, and defined throughout the box."""
+    return first_nonconvex(problem, level) is None and is_defined(problem, level.functions)
+
+
+@_fact
+def has_convex_rows(problem: Problem) -> bool:
+    """Whether the followers' rows are provably convex in all variables together."""
+    rows = column(follower.rows for follower in problem.followers)
+    equality = np.concatenate([follower.equality for follower in problem.followers])
+    whole = problem.memo("joint rows", lambda: Analysis(rows, problem, np.arange(problem.size)))
+    return whole.first_nonconvex(problem.lower, problem.upper, problem.values, equality) is None
+
+
+def count_pairs(problem: Problem) -> int:
+    """The followers' inequalities and finite bounds, each of which a search may branch on."""
+    own = np.concatenate([follower.variables for follower in problem.followers])
+    bounds = np.isfinite([problem.lower[own], problem.upper[own]]).sum()
+    return int(bounds + sum((~follower.equality).sum() for follower in problem.followers))
 
 
 def dual_variables(problem: Problem) -> list[int]:

@@ -27,7 +27,7 @@ _STATUSES: dict[str, Status] = {
 _OPTIONS = {"output_flag": False, "small_matrix_value": 1e-12}  # the least that it admits
 
 
-def _loaded(
+def loaded(
     matrix: Matrix, cost: Array, lows: Array, highs_: Array, integer: Array, constant: float = 0.0
 ) -> Any:
     """None if HiGHS refuses the data. `lows` and `highs_` hold the rows, then the columns."""
@@ -49,7 +49,7 @@ def _set(solver: Any, options: dict[str, Any]) -> None:
 
 
 @contextmanager
-def _running(clock: Clock) -> Iterator[None]:
+def running(clock: Clock) -> Iterator[None]:
     """HiGHS keeps its pool of threads, and then refuses a user's run with another `threads`."""
     clock.is_in_library = True
     try:
@@ -68,7 +68,7 @@ class HighsProgram(LinearProgram):
         if (solver := self._solver) is None:
             return Solution("failed")
         solver.setOptionValue("time_limit", solver.getRunTime() + max(self.clock.remaining, 0.0))
-        with _running(self.clock):
+        with running(self.clock):
             solver.run()
         self.clock.check()
         status = _STATUSES.get(solver.getModelStatus().name, "failed")
@@ -87,7 +87,7 @@ class HighsProgram(LinearProgram):
     def _push(self, cost: Array, lows: Array, highs_: Array) -> None:
         rows, columns = self.matrix.shape
         if self._solver is None or self._source is not self.matrix:
-            self._solver = _loaded(self.matrix, cost, lows, highs_, np.zeros(columns))
+            self._solver = loaded(self.matrix, cost, lows, highs_, np.zeros(columns))
             self._source = self.matrix
             if self._solver is not None:
                 names = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
@@ -108,7 +108,7 @@ class HighsProgram(LinearProgram):
 def solve(milp: Milp, clock: Clock, effort: Effort) -> Solution:
     """A program with integers, and without pairs or products."""
     lows, highs_ = np.append(milp.row_lower, milp.lower), np.append(milp.row_upper, milp.upper)
-    solver = _loaded(milp.matrix, milp.cost, lows, highs_, milp.integer, milp.constant)
+    solver = loaded(milp.matrix, milp.cost, lows, highs_, milp.integer, milp.constant)
     if solver is None:
         return Solution("failed")
     _set(
@@ -138,7 +138,7 @@ def solve(milp: Milp, clock: Clock, effort: Effort) -> Solution:
         event.data_in.user_interrupt = clock.interrupted or is_late
 
     solver.cbMipInterrupt.subscribe(listen)
-    with _running(clock):
+    with running(clock):
         solver.run()
     status, info = _STATUSES.get(solver.getModelStatus().name, "failed"), solver.getInfo()
     if status == "infeasible":

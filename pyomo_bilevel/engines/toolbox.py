@@ -105,4 +105,5 @@ def restricted(found: Solution, program: Program) -> Solution:
     if found.point is None:
         return found
     point, multipliers = found.point[: program.size], found.multipliers[: len(program.equality)]
-    return Solution(found.status, point, found.objective, multipliers)
+    pushes = None if found.bound_multipliers is None else found.bound_multipliers[: program.size]
+    return Solution(found.status, point, found.objective, multipliers, bound_multipliers=pushes)

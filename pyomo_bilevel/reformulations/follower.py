@@ -39,11 +39,14 @@ def follower_program(
 
 def joint_follower(problem: Problem) -> Level:
     """Independent followers as one, who minimizes the sum of their objectives."""
-    followers = problem.followers
+    return joined(problem, problem.followers)
+
+
+def joined(problem: Problem, followers: tuple[Level, ...]) -> Level:
     if len(followers) == 1:
         return followers[0]
     return problem.memo(
-        "joint follower",
+        ("joined", followers),
         lambda: Level(
             name="followers",
             variables=np.concatenate([f.variables for f in followers]),

@@ -77,8 +77,8 @@ def without_products(functions: Terms, conditions: Conditions) -> Rewriting:
     if not functions.is_product.any():
         return Rewriting(functions, None)
     zeros = identities(functions, conditions)
-    weights = _cancelling(functions.where(functions.is_product), zeros.where(zeros.is_product))
-    return Rewriting(functions.plus(-_combined(weights, zeros), CERTIFICATE), weights)
+    weights = cancelling(functions.where(functions.is_product), zeros.where(zeros.is_product))
+    return Rewriting(functions.plus(-combined(weights, zeros), CERTIFICATE), weights)
 
 
 class Opposition(NamedTuple):
@@ -102,26 +102,26 @@ def opposition(functions: Terms, conditions: Conditions, among: Array) -> Opposi
     # An equality may state the same objective in other variables.
     zeros = Terms.stack([conditions.gaps, conditions.constraints.scaled(conditions.is_free * 1.0)])
     wanted = functions.where(functions.mentions(is_response))
-    weights = _cancelling(wanted, zeros.where(zeros.mentions(is_response))).tocoo()
+    weights = cancelling(wanted, zeros.where(zeros.mentions(is_response))).tocoo()
     is_equality = np.append(False, model.equality[model.row_owner == LEADER])
     is_helped = (weights.col < count) & ((weights.data > 0) | is_equality[weights.row])
-    rest = wanted.plus(-_combined(weights, zeros), CERTIFICATE)
+    rest = wanted.plus(-combined(weights, zeros), CERTIFICATE)
     is_opposed = np.append(among, False)
     is_opposed[weights.col[is_helped]] = False
     is_opposed[owner[rest.left]] = is_opposed[owner[rest.right]] = False
     weights.data *= is_opposed[np.append(np.arange(count), conditions.owner)[weights.col]]
     weights.eliminate_zeros()
-    rewritten = functions.plus(-_combined(weights, zeros), CERTIFICATE)
+    rewritten = functions.plus(-combined(weights, zeros), CERTIFICATE)
     return Opposition(is_opposed[:count], rewritten, weights)
 
 
-def _combined(weights: Matrix, terms: Terms) -> Terms:
+def combined(weights: Matrix, terms: Terms) -> Terms:
     weights = weights.tocoo()
     chosen = terms.take(weights.col.astype(int)).scaled(weights.data)
     return chosen.summed(weights.row.astype(int), weights.shape[0])
 
 
-def _cancelling(targets: Terms, sources: Terms) -> Matrix:
+def cancelling(targets: Terms, sources: Terms) -> Matrix:
     """For each target, the multiples of the sources that add up to as much of it as can be had.
 
     There is one equation for each monomial. They fall into groups that share no source; a group

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._libraries import SX, ca, np
-from ..analysis.convexity import affine_mask, sum_ranges
+from .._libraries import SX, Array, ca, np
+from ..analysis.convexity import affine_mask, depends_mask, sum_ranges
 from ..analysis.curvature import Shape, combine, shape_of
+from ..problem.bilevel import Problem
 from ..problem.evaluation import Compiled
 from ..problem.program import Program
 from ..problem.skeleton import skeleton
@@ -21,29 +22,14 @@ def lifted(program: Program, kinks: bool) -> Program:
     A kink's variable only bounds it from one side. That is exact in a convex program, where
     every function rises with such a term, so `kinks` is for programs shown to be convex.
     """
-    functions = column([program.objective, program.rows])
+    functions, size = column([program.objective, program.rows]), program.size
     curved = np.flatnonzero(~affine_mask(functions, program.variables, program.has_jumps))
-    outputs, symbols, sums = skeleton(pick(functions, curved), program.long_sums)
-    rows, definitions, equalities = sums - symbols, sums, sums.numel()
+    found = Kinks(pick(functions, curved), *[ca.SX(0, 1)] * 3)
     if kinks and len(curved):
-        lifter = _KinkLifter()
-        ranges = sum_ranges(sums, program.inputs, program.lower, program.upper, program.values)
-        ranges = [*zip(program.lower.tolist(), program.upper.tolist()), *ranges]
-        variables = column([program.variables, symbols])
-        inputs = [
-            [_Node(z, z, Shape(ends, True)) for z, ends in zip(variables.elements(), ranges)],
-            [
-                _Node(p, p, shape_of(v))
-                for p, v in zip(program.parameters.elements(), program.values.tolist())
-            ],
-        ]
-        tape = Tape([variables, program.parameters], outputs)
-        outputs = column(ca.SX(_node(output).lifted) for output in tape.run(inputs, lifter.apply))
-        originals = column(lifter.definitions)
-        definitions = column(
-            [sums, ca.substitute(originals, symbols, sums) if equalities else originals]
-        )
-        rows, symbols = column([rows, *lifter.rows]), column([symbols, *lifter.symbols])
+        found = lift_kinks(found.functions, program, np.ones(size, dtype=bool))
+    outputs, stand_ins, sums = skeleton(found.functions, program.long_sums)
+    symbols, rows = column([stand_ins, found.symbols]), column([sums - stand_ins, found.rows])
+    definitions, equalities = column([sums, found.definitions]), sums.numel()
     if not (count := symbols.numel()):
         return program
     functions = ca.SX(functions)
@@ -60,6 +46,35 @@ def lifted(program: Program, kinks: bool) -> Program:
     )
     result.cache["definitions"] = Compiled(program.inputs, [definitions])
     return lifted_like(result, program)
+
+
+class Kinks(NamedTuple):
+    functions: SX  # with a symbol in place of each kink
+    symbols: SX
+    rows: SX  # <= 0; they bound each symbol by its kink's pieces
+    definitions: SX  # of the symbols, in the old variables
+
+
+def lift_kinks(functions: SX, space: Program | Problem, is_chosen: Array) -> Kinks:
+    """Those in the variables under a mask, over the box and the values of `space`."""
+    outputs, stand_ins, sums = skeleton(functions, space.long_sums)
+    ranges = sum_ranges(sums, space.inputs, space.lower, space.upper, space.values)
+    ranges = [*zip(space.lower.tolist(), space.upper.tolist()), *ranges]
+    varies = [*is_chosen.tolist(), *depends_mask(sums, pick(space.variables, is_chosen)).tolist()]
+    leaves = column([space.variables, sums]).elements()  # so the sums come back as they were
+    inputs = [
+        [_Node(z, z, Shape(ends, own)) for z, ends, own in zip(leaves, ranges, varies)],
+        [
+            _Node(p, p, shape_of(v))
+            for p, v in zip(space.parameters.elements(), space.values.tolist())
+        ],
+    ]
+    lifter, tape = (
+        _KinkLifter(),
+        Tape([column([space.variables, stand_ins]), space.parameters], outputs),
+    )
+    outputs = column(ca.SX(_node(output).lifted) for output in tape.run(inputs, lifter.apply))
+    return Kinks(outputs, *map(column, (lifter.symbols, lifter.rows, lifter.definitions)))
 
 
 def lifted_like(result: Program, program: Program) -> Program:

@@ -22,12 +22,15 @@ from ..running.run import Run
 from ..running.starts import Attempt, Descent, local_options, run_attempts, start_points
 from ..tolerances import NOISE
 from ..verification.check import Verdict
+from .convex import route as convex
+from .convex.high_point import bound_cheaply
 from .points.sampling import LeaderSearch
 from .relaxation import route as search
 from .relaxation.master import Master
 from .route import Route
 
-MANY_VARIABLES = 200  # variables; above this a nonlinear model goes to the sparse methods alone
+DENSE_VARIABLES = 200  # for more, only the sparse local methods run, and from one start
+MOST_BRANCHINGS = 500
 STARTS = 16
 PROOF_SECONDS = 3.0
 FIRST_ROUNDS, FIRST_NODES = 6, 500
@@ -108,33 +111,37 @@ def _solve_simple(run: Run) -> bool:
     return False
 
 
-def _is_large(problem: Problem) -> bool:
-    return problem.size > MANY_VARIABLES and _takes(kkt.METHOD, problem)
+def _is_searchable(problem: Problem) -> bool:
+    """Whether a global search has few enough things to branch on to be worth trying unasked."""
+    is_linear = all(structure.has_linear_conditions(problem, f) for f in problem.followers)
+    return structure.count_pairs(problem) + problem.size * (not is_linear) <= MOST_BRANCHINGS
 
 
-def _solve_large(run: Run) -> bool:
+def _solve(run: Run) -> bool:
     gaps.apply_gaps(run, is_linear=False)
-    _descend_from(run, [_EBSA], 0, run.options.starts or 1)
-    if run.found.incumbent is None:
-        _descend_from(run, [_KKT], 0, run.options.starts or 1)
-    if run.options.proof_time is not None or run.options.timelimit is not None:
-        _try_for_a_proof(run, 0, 0)
+    problem, options = run.problem, run.options
+    has_descended = convex.accepts(problem) and run.found.incumbent is not None
+    if problem.size <= DENSE_VARIABLES or not _takes(kkt.METHOD, problem):
+        # With convex followers the first relaxation is exact, and as a rule the quickest way.
+        before = options.starts or (0 if _is_convex(problem) or has_descended else 1)
+        _descend_from(run, _PLAN, 0, before)
+        _try_for_a_proof(run, before, options.starts or (0 if has_descended else STARTS))
+        return True
+    for local in (_EBSA, _KKT):
+        if run.found.incumbent is None:
+            _descend_from(run, [local], 0, options.starts or 1)
+    is_asked = options.proof_time is not None or options.timelimit is not None
+    _try_for_a_proof(run, 0, 0, searches=is_asked or _is_searchable(problem))
     return True
 
 
-def _solve_with_proof(run: Run) -> bool:
-    gaps.apply_gaps(run, is_linear=False)
-    # With convex followers the first relaxation is exact, and usually quicker than a local solve.
-    before = run.options.starts or (0 if _is_convex(run.problem) else 1)
-    _descend_from(run, _PLAN, 0, before)
-    _try_for_a_proof(run, before, run.options.starts or STARTS)
-    return True
-
-
-def _try_for_a_proof(run: Run, first: int, last: int) -> None:
+def _try_for_a_proof(run: Run, first: int, last: int, searches: bool = True) -> None:
     """A local optimum stays one, even if the proof takes all of the time that is left."""
     try:
-        _search(run, first, last)
+        if run.problem.size > convex.SMALL and not convex.accepts(run.problem):
+            bound_cheaply(run)
+        if searches and not run.is_proved:
+            _search(run, first, last)
     except OutOfTime:
         if run.found.incumbent is None or run.found.ending != "converged":
             raise
@@ -171,5 +178,4 @@ def _search(run: Run, first: int, last: int) -> None:
 
 
 SIMPLE = Route(sbp.is_provable, _solve_simple)
-LARGE = Route(_is_large, _solve_large)
-WITH_PROOF = Route(search.everything, _solve_with_proof)
+ROUTE = Route(search.everything, _solve)

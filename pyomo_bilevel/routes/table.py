@@ -10,12 +10,15 @@ from ..analysis import structure
 from ..analysis.requirements import require_continuous, require_one_objective
 from ..engines.clock import OutOfTime
 from ..problem.bilevel import Level, Problem
+from ..reformulations.cones import in_convex_form
 from ..running import gaps
 from ..running.method import Method, Option, iteration_limit, nonnegative, whole
 from ..running.run import Run
 from ..verification.efficiency import ratios
-from . import cells, local, parts
+from . import cells, local, parts, smoothed
 from .clauses import branching
+from .convex import route as convex
+from .convex import sweep
 from .duality import route as duality
 from .integer import route as integer
 from .relaxation import route as relaxation
@@ -30,10 +33,18 @@ _LINEAR = (
     integer.ROUTE,
     relaxation.LINEAR,
 )
-_AUTOMATIC = (*_LINEAR, local.SIMPLE, local.LARGE, local.WITH_PROOF)
-_GLOBAL = (*_LINEAR, relaxation.NONLINEAR)
-AUTOMATIC = (parts.route(_AUTOMATIC), *_AUTOMATIC)
-GLOBAL = (parts.route(_GLOBAL), *_GLOBAL)
+_CONVEX = (sweep.ROUTE, convex.ROUTE)
+
+
+def _table(*last: Route) -> tuple[Route, ...]:
+    """Independent parts and problems with lifted kinks follow the rest of the table."""
+    whole = (*_LINEAR, *last)
+    smooth = (parts.route(whole), *whole)
+    return (smoothed.route(smooth), *smooth)
+
+
+AUTOMATIC = _table(local.SIMPLE, *_CONVEX, local.ROUTE)
+GLOBAL = _table(*_CONVEX, relaxation.NONLINEAR)
 
 
 def describe(problem: Problem) -> str:
@@ -44,9 +55,7 @@ def describe(problem: Problem) -> str:
             return "integer"
         if structure.is_linear_program(problem, follower):
             return "linear"
-        return (
-            "not known to be convex" if structure.first_nonconvex(problem, follower) else "convex"
-        )
+        return "convex" if in_convex_form(problem, follower) else "not known to be convex"
 
     kinds = ", ".join(sorted({kind(follower) for follower in problem.followers}))
     chosen = problem.size - len(problem.leader.variables)

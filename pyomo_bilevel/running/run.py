@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import SimpleNamespace
 from typing import Any, Literal
 
@@ -224,6 +224,24 @@ class Run:
             found.objection, found.ending = other.objection or found.objection, other.ending
         for note in other.notes:
             self.note(note)
+
+    def take_over(self, inner: Run, ratio: float) -> None:
+        """Take what a run found on an equivalent problem, whose variables begin with these and
+        whose objective is this one over `ratio`. The verdict on its point stands."""
+        found, other = self.found, inner.found
+        self.gaps = ratio * inner.gaps[0], inner.gaps[1]
+        found.proof, found.is_cut_short = other.proof, other.is_cut_short
+        found.ending, found.objection = other.ending, other.objection
+        for note in other.notes:
+            self.note(note)
+        if not inner.is_contradicted:
+            self.raise_bound(ratio * other.bound)
+        if other.incumbent is not None:
+            point = other.incumbent.point[: self.problem.size]
+            objective = self.problem.objective(point)
+            verdict = replace(other.incumbent, point=point, objective=objective, better={})
+            self.keep(verdict, other.ending)
+            found.repaired = other.repaired
 
     @property
     def cutoff(self) -> float:

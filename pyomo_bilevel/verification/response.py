@@ -15,6 +15,7 @@ from ..engines.toolbox import Engines, restricted
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.program import Program
 from ..problem.sampling import scatter
+from ..reformulations.cones import in_convex_form
 from ..reformulations.follower import follower_program
 from ..reformulations.lifting import lifted
 from ..tolerances import ACCURACY, CANCELLATION, CERTIFICATE, LEANING
@@ -67,6 +68,14 @@ class Responder:
             found := search.convex(tolerance / 2)
         ):
             return found
+        cones = in_convex_form(problem, follower)
+        if cones is not None and cones is not follower:
+            guess = inspect(problem, cones, nearby.point)
+            found = _Search(
+                self._engines, problem, cones, guess, guess.rows * (allowance != 0)
+            ).convex(tolerance / 2)
+            if found is not None and found.best is not None:
+                return found._replace(best=inspect(problem, follower, found.best.point))
         if len(follower.variables) <= SCIP_VARIABLES:
             glance = search.glance(np.random.default_rng(self._seed))
             if glance.best is not None and glance.best.value < enough:

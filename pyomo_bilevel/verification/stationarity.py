@@ -7,11 +7,13 @@ is a backward error: the relative change in the variables that would explain the
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
-from .._libraries import Array, Matrix, np, optimize
+from .._libraries import Array, Matrix, np, optimize, sparse
 from ..analysis.hessians import mixed_hessian
-from ..engines.clock import Clock
+from ..engines.clock import Clock, OutOfTime
+from ..engines.highs import HighsProgram
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.scaling import slopes
@@ -22,11 +24,13 @@ from ..tolerances import (
     FEASIBILITY,
     FLAT,
     LAST_DIGIT,
+    LEANING,
     SEARCH_ACCURACY,
     TINY,
 )
 
-DENSE_MULTIPLIERS = 300  # up to this many variables, multipliers come from an exact NNLS
+DENSE_MULTIPLIERS = 150  # up to this many variables, multipliers come from an exact NNLS
+LP_SECONDS = 5.0
 
 
 class State(NamedTuple):
@@ -117,21 +121,34 @@ def _multipliers(
         sizes = found[: len(rows)]
         sizes[both] -= found[len(rows) : len(rows) + both.sum()]
     else:
-        inside, kept, sizes = ~(at_lower | at_upper), np.ones(len(rows), bool), np.zeros(len(rows))
-        for _ in range(5):
-            try:
-                sizes[kept] = linalg.least_squares(
-                    unit[np.flatnonzero(kept)][:, np.flatnonzero(inside)].T,
-                    -slope[inside] / steepest,
-                    ACCURACY,
-                )
-            except linalg.SingularMatrixError:
-                return multipliers
-            if not (wrong := (sizes < 0) & ~equality[rows]).any():
-                break
-            kept[wrong], sizes[wrong] = False, 0.0
+        try:
+            sizes = _fitted(-slope / steepest, unit, equality[rows], at_lower, at_upper)
+        except linalg.SingularMatrixError:
+            return multipliers
     multipliers[rows] = np.where(abs(sizes) > CANCELLATION, sizes, 0.0) * steepest / norms[rows]
     return multipliers
+
+
+def _fitted(
+    target: Array, normals: Matrix, is_free: Array, at_lower: Array, at_upper: Array
+) -> Array:
+    """Sparse least squares over the variables off their bounds. If that fits them but gets a sign
+    wrong, the multipliers are not unique, and an LP chooses among them."""
+    inside = ~(at_lower | at_upper)
+    sizes = linalg.least_squares(normals[:, np.flatnonzero(inside)].T, target[inside], ACCURACY)
+    misses = target - normals.T @ sizes
+    wrong = np.concatenate(
+        [-sizes[~is_free], misses[at_lower & ~at_upper], -misses[at_upper & ~at_lower]]
+    )
+    if wrong.max(initial=0.0) > ACCURACY and abs(misses[inside]).max(initial=0.0) <= LEANING:
+        count, identity = len(target), sparse.eye_array(len(target))
+        matrix = sparse.hstack([sparse.csr_array(normals).T, identity, -identity], format="csr")
+        lower = np.append(np.where(is_free, -np.inf, 0.0), np.zeros(2 * count))
+        program = HighsProgram(matrix, target, target, lower, np.inf, Clock(LP_SECONDS))
+        with suppress(OutOfTime):
+            found = program.estimate(np.concatenate([0 * sizes, ~at_upper, ~at_lower]))
+            sizes = found.point[: len(sizes)] if found.status == "optimal" else sizes
+    return np.where(is_free, sizes, sizes.clip(0))
 
 
 def all_multipliers(problem: Problem, follower: Level, state: State) -> Array:
@@ -149,8 +166,10 @@ def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> St
     """Newton's method on the active constraints. It moves as little as it can, so that along a
     direction in which the follower is indifferent it does not move at all."""
     own, best, idle = continuous(problem, follower), state, 0
+    # For a large follower each step is costly, and the last digits are not worth it.
+    target, patience = (CERTIFICATE, 6) if len(own) <= DENSE_MULTIPLIERS else (ACCURACY, 1)
     for _ in range(80):
-        if state.error <= CERTIFICATE or state.residual is None or idle > 6:
+        if state.error <= target or state.residual is None or idle > patience:
             break
         clock.check()
         point = state.point.copy()
@@ -165,7 +184,7 @@ def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> St
         if not (abs(point - state.point) > LAST_DIGIT * (1 + abs(point))).any():
             break
         state = inspect(problem, follower, point)
-        idle = 0 if state.error < 0.99 * best.error else idle + 1
+        idle = 0 if state.error < (0.99 if patience > 1 else 0.5) * best.error else idle + 1
         best = state if state.error < best.error else best
     return best
 

@@ -15,10 +15,12 @@ from ...problem.bilevel import Level, Problem
 from ...problem.program import Program
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import with_conditions
+from ...reformulations.quadratic import with_convex_objective
 from ...running.run import Run
 from ...tolerances import ACCURACY, FEASIBILITY, NOISE, SEARCH_ACCURACY
 from ...verification.check import Verdict
 from ...verification.polish import can_polish, polish
+from ..points.scout import is_tiny
 from .cuts import MARGIN, WIDEST, Cut, cut_for, leans_on_margin, with_cut
 
 FIRST_NODES = 2000
@@ -69,6 +71,11 @@ class Master:
             ("master", kinds), lambda: _first_master(problem, kinds)
         )
         self._program = program.following(problem)
+        if set(kinds) == {"kkt"} and not is_tiny(problem):
+            convex = with_convex_objective(self._program, problem)
+            self._program = convex or self._program
+            if convex is not None:
+                self._run.step("Made the leader's objective convex, through duality.")
         for cut in self._cuts:
             self._program = with_cut(self._program, cut, self._strictness)
 

@@ -1,0 +1,96 @@
+"""Quadratic followers of a leader with one variable x, as numbers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..._libraries import Array, Matrix, np
+from ...analysis.convexity import is_semidefinite
+from ...analysis.hessians import mixed_hessian
+from ...engines.quadratic import Quadratic
+from ...problem import linalg
+from ...problem.bilevel import Level, Problem
+from ...problem.scaling import slopes
+from ...tolerances import CANCELLATION, CERTIFICATE, NOISE
+
+
+class Family(NamedTuple):
+    """A quadratic program whose Hessian, cost and right sides are affine in x."""
+
+    variables: Array
+    at_zero: Quadratic
+    hessian_rates: Matrix
+    cost_rates: Array
+    side_rates: Array
+
+    def at(self, x: float) -> Quadratic:
+        base = self.at_zero
+        return base._replace(
+            hessian=base.hessian + x * self.hessian_rates if self.is_bending else base.hessian,
+            cost=base.cost + x * self.cost_rates,
+            sides=base.sides + x * self.side_rates,
+        )
+
+    @property
+    def is_bending(self) -> bool:
+        return linalg.largest(self.hessian_rates) > 0
+
+    @property
+    def is_unconstrained(self) -> bool:
+        base = self.at_zero
+        return not (len(base.sides) or np.isfinite([base.lower, base.upper]).any())
+
+    def reciprocal(self) -> Family | None:
+        """If x multiplies the whole Hessian: the objective over x, as a family in 1 / x."""
+        base = self.at_zero
+        if linalg.largest(base.hessian) or self.side_rates.any():
+            return None
+        divided = base._replace(hessian=self.hessian_rates, cost=self.cost_rates)
+        return Family(self.variables, divided, base.hessian, base.cost, self.side_rates)
+
+    def determines(self, is_seen: Array, x: float) -> bool:
+        """Whether the program is convex at x, and strictly so in the variables under a mask.
+        All of its solutions then agree in those."""
+        hessian = self.at(x).hessian
+        (curved,), diagonal = hessian.diagonal().nonzero(), hessian.diagonal()
+        if abs(hessian[diagonal == 0]).sum() or (is_seen[self.variables] & (diagonal == 0)).any():
+            return False
+        block = hessian[curved][:, curved]
+        return is_semidefinite(linalg.add_diagonal(block, -NOISE * diagonal[curved]))
+
+
+def family_of(problem: Problem, members: list[Level]) -> Family | None:
+    """The members' conditions together. In a game they are one program's only if their matrix is
+    symmetric, and if no follower's row holds another's variables."""
+    origin, (x,) = np.zeros(problem.size), problem.leader.variables
+    own = np.concatenate([member.variables for member in members])
+    reach = max(abs(problem.lower[x]), abs(problem.upper[x]))
+    mixed, far = (
+        linalg.stack(
+            [mixed_hessian(problem, m, m.variables)(z, problem.values, 0.0) for m in members]
+        )
+        for z in (origin, reach * (np.arange(problem.size) == x))
+    )
+    hessian, change = mixed[:, own], (far - mixed)[:, own]
+    for matrix in (hessian, change):
+        if linalg.largest(matrix - matrix.T) > CERTIFICATE * linalg.largest(matrix):
+            return None
+    if linalg.largest(change) <= CANCELLATION * linalg.largest(hessian):
+        change = 0 * change
+    wholes = [slopes(problem, member, origin) for member in members]
+    rows = linalg.stack([whole[1:] for whole in wholes])
+    if (rows[:, own] != 0).sum() > sum(
+        (w[1:][:, m.variables] != 0).sum() for w, m in zip(wholes, members)
+    ):
+        return None
+    base = Quadratic(
+        hessian,
+        np.concatenate([linalg.dense(w[:1])[0, m.variables] for w, m in zip(wholes, members)]),
+        rows[:, own],
+        -np.concatenate([problem.evaluate(member, origin)[1] for member in members]),
+        np.concatenate([member.equality for member in members]),
+        problem.lower[own],
+        problem.upper[own],
+    )
+    cost_rates, row_rates = (linalg.dense(matrix[:, [x]])[:, 0] for matrix in (mixed, rows))
+    return Family(own, base, change / reach, cost_rates, -row_rates)

@@ -1,0 +1,92 @@
+"""The route for continuous convex followers that are independent of each other."""
+
+from __future__ import annotations
+
+import math
+
+from ..._libraries import Array, np
+from ...analysis import structure
+from ...problem.bilevel import Problem
+from ...problem.sampling import scatter
+from ...reformulations.cones import in_convex_form
+from ...running import gaps
+from ...running.run import Run
+from ..route import Route
+from .descent import Descent
+from .high_point import bound_cheaply, supporting_choice
+
+SMALL = 30  # variables; up to here a global search is as a rule quicker than a descent
+MOST_CONSTRAINED = 500  # variables and rows of a leader with rows; SLSQP is dense
+FEW = 4  # linking variables, whose whole range is sampled
+SAMPLES_EACH, DECADES, BEST_SAMPLES = 24, 4, 3
+SAMPLING_SECONDS, SHARE = 10.0, 0.3  # of the time, for sampling and again for further starts
+MORE_STARTS = 8
+
+
+def accepts(problem: Problem) -> bool:
+    leader = problem.leader
+    if problem.size <= SMALL or not len(leader.variables) or problem.integer.any():
+        return False
+    if len(leader.equality) and len(leader.equality) + len(leader.variables) > MOST_CONSTRAINED:
+        return False
+    if problem.has_jumps or structure.first_pareto(problem) or structure.dual_variables(problem):
+        return False
+    is_convex = all(in_convex_form(problem, follower) for follower in problem.followers)
+    return is_convex and not structure.first_rivalry(problem)
+
+
+def _samples(problem: Problem, count: int, rng: np.random.Generator) -> Array:
+    """Where a range begins near zero, every other sample is on a logarithmic scale."""
+    own = problem.leader.variables
+    lower, upper = problem.lower[own], problem.upper[own]
+    samples = scatter(lower, upper, problem.start[own], count, rng)
+    shares = scatter(0 * samples[0], np.ones(len(own)), 0 * samples[0], len(samples[1::2]), rng)
+    is_weight = np.isfinite(upper) & (lower >= 0) & (lower <= upper / 100)
+    logarithmic = lower + (upper - lower) * 10 ** (-DECADES * shares)
+    samples[1::2] = np.where(is_weight, logarithmic, samples[1::2])
+    return samples
+
+
+def _best_samples(run: Run, descent: Descent, samples: Array) -> list[Array]:
+    clock, values = run.engines.clock, []
+    end = clock.elapsed + min(SAMPLING_SECONDS, SHARE * clock.remaining)
+    for sample in samples:
+        if clock.elapsed < end:
+            values.append(descent.value(sample))
+    run.step(f"Sampled the range of the leader's {samples.shape[1]} variable(s).")
+    return [samples[k] for k in np.argsort(values)[:BEST_SAMPLES] if values[k] < math.inf]
+
+
+def _solve(run: Run) -> bool:
+    gaps.apply_gaps(run, is_linear=False)
+    problem, options, clock = run.problem, run.options, run.engines.clock
+    own, rng = problem.leader.variables, np.random.default_rng(options.seed)
+    starts = [problem.start[own]]
+    if (highest := bound_cheaply(run)) is not None:
+        if len(structure.pricing_variables(problem)):
+            supported = supporting_choice(run, highest)
+            highest = highest if supported is None else supported
+            run.step("Looked for the leader's values that make that point's responses optimal.")
+        run.keep(run.checker.check(highest), "converged")
+        run.record_bounds(highest)
+        starts.insert(0, highest[own])
+    if run.is_proved:
+        return True
+    descent = Descent(run)
+    if (links := len(structure.linking_variables(problem))) <= FEW:
+        starts = (
+            _best_samples(run, descent, _samples(problem, SAMPLES_EACH * max(links, 1), rng))
+            + starts
+        )
+    run.step("Descended on the leader's variables, with the followers solved at each step.")
+    first, end = len(starts), math.inf
+    more = (options.starts or 1) - 1 or MORE_STARTS * (options.timelimit is not None)
+    for k, start in enumerate([*starts, *_samples(problem, more + 1, rng)[:more]]):
+        if k == first and not options.starts:
+            end = clock.elapsed + SHARE * clock.remaining
+        if not run.is_proved and clock.elapsed < end:
+            descent.descend(start)
+    return run.is_proved
+
+
+ROUTE = Route(accepts, _solve)
