@@ -4,9 +4,12 @@ import argparse
 from pathlib import Path
 
 import comparison
+import convex_families
 import paper_rates
 import problems
 import scaling
+
+MEASURES = scaling.MEASURES | {"convex_followers": convex_families.convex_followers}
 
 
 def main():
@@ -14,17 +17,17 @@ def main():
     parser.add_argument(
         "files", nargs="*", help="problem files; without any, problems are generated"
     )
-    parser.add_argument("--only", nargs="+", choices=["compare", "paper_rates", *scaling.MEASURES])
+    parser.add_argument("--only", nargs="+", choices=["compare", "paper_rates", *MEASURES])
     parser.add_argument("--group", default="", help="keep problems whose group starts so")
     parser.add_argument("--solvers", nargs="+", default=["bilevel", "kkt_ipopt", "kkt_scip"])
     parser.add_argument("--pao-python", help="the interpreter of an environment in which PAO runs")
     parser.add_argument("--time-limit", type=float, default=20)
     parser.add_argument("--profile", help="write the performance profiles to this image file")
     arguments = parser.parse_args()
-    chosen = arguments.only or (["compare"] if arguments.files else [*scaling.MEASURES, "compare"])
+    chosen = arguments.only or (["compare"] if arguments.files else [*MEASURES, "compare"])
     for name in chosen:
-        if name in scaling.MEASURES:
-            scaling.MEASURES[name]()
+        if name in MEASURES:
+            MEASURES[name]()
             continue
         sizes = [(40, 10, 3), (50, 10, 7), (20, 20, 20)]
         lists = {

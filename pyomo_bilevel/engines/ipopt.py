@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -37,6 +38,13 @@ _WARM = {
     "warm_start_slack_bound_push": 1e-8,
     "warm_start_mult_bound_push": 1e-8,
 }
+# After a change that may move the active set, a start too close to the bounds is worse than none.
+_LUKEWARM = _WARM | {
+    "mu_init": 1e-2,
+    "warm_start_bound_push": 1e-2,
+    "warm_start_mult_bound_push": 1e-4,
+}
+_STARTS: dict[str, Mapping[str, Any]] = {"cold": _COLD, "warm": _WARM, "lukewarm": _LUKEWARM}
 _STATUSES: dict[str, Status] = {
     "Solve_Succeeded": "optimal",
     "Solved_To_Acceptable_Level": "optimal",
@@ -47,11 +55,14 @@ _STATUSES: dict[str, Status] = {
 }
 
 
-def solve(program: Program, clock: Clock, warm: Solution | None, iterations: int) -> Solution:
+def solve(
+    program: Program, clock: Clock, warm: Solution | None, iterations: int, is_far: bool = False
+) -> Solution:
     """Solve from `program.start`, with the multipliers of `warm` if it is given."""
     is_warm = warm is not None and warm.bound_multipliers is not None
+    start = ("lukewarm" if is_far else "warm") if is_warm else "cold"
     solver, watcher = program.memo(
-        ("ipopt", is_warm, iterations), lambda: _build(program, is_warm, iterations)
+        ("ipopt", start, iterations), lambda: _build(program, start, iterations)
     )
     # Ipopt refuses more equalities than free variables, even redundant ones.
     crowded = program.equality.sum() >= (program.lower < program.upper).sum()
@@ -91,10 +102,10 @@ def _array(column: Any) -> Array:
     return np.array(column.nonzeros())
 
 
-def _build(program: Program, is_warm: bool, iterations: int) -> tuple[Any, Any]:
+def _build(program: Program, start: str, iterations: int) -> tuple[Any, Any]:
     functions = {"f": ca.densify(program.objective), "g": program.rows}
     options = {
-        "ipopt": {**_OPTIONS, **(_WARM if is_warm else _COLD), "max_iter": iterations},
+        "ipopt": {**_OPTIONS, **_STARTS[start], "max_iter": iterations},
         "print_time": False,
         "show_eval_warnings": False,
         "inputs_check": False,

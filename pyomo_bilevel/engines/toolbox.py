@@ -32,9 +32,16 @@ class Engines:
         self._mip = None if mip_solver is None else external.resolve("mip_solver", mip_solver)
 
     def local(
-        self, program: Program, warm: Solution | None = None, iterations: int = 300
+        self,
+        program: Program,
+        warm: Solution | None = None,
+        iterations: int = 300,
+        is_far: bool = False,
     ) -> Solution:
-        """A local solve of a program without pairs; integrality is ignored."""
+        """A local solve of a program without pairs; integrality is ignored.
+
+        `is_far` says that `warm` solved a program that may differ much from this one.
+        """
         self.clock.check()
         if (program.lower > program.upper).any():
             return Solution("infeasible")
@@ -43,7 +50,7 @@ class Engines:
                 self._nlp, program.at(integer=program.integer & False), self.clock
             )
         if not program.long_sums.numel():
-            return ipopt.solve(program, self.clock, warm, iterations)
+            return ipopt.solve(program, self.clock, warm, iterations, is_far)
         sparser = lifted_like(
             program.memo("sparser", lambda: lifted(program, kinks=False)), program
         )

@@ -14,7 +14,8 @@ from ..problem.symbols import column, constants, product
 from ..problem.tape import fold, symbolic
 
 LONG = 24  # a longer sum is built in bulk, and is not copied into the sum that holds it
-MANY_TERMS = 2000  # with fewer in all long sums together, they need no special care
+WIDE = 8  # a sum with more terms makes the derivatives of a function of it dense
+MANY_TERMS = 2000  # with fewer in all wide sums together, they need no special care
 _PARTIAL = ("log", "sqrt", "pow", "asin", "acos", "acosh", "atanh")  # not defined everywhere
 
 
@@ -199,7 +200,7 @@ class Builder:
                 built = symbolic(kind, *(self._built[atom] for atom in arguments))
             self._built.append(built)
         sizes = {
-            k: len(a[2]) for k, a in enumerate(graph.atoms) if a[0] == "sum" and len(a[2]) > LONG
+            k: len(a[2]) for k, a in enumerate(graph.atoms) if a[0] == "sum" and len(a[2]) > WIDE
         }
         self.long_sums = column(
             self._built[k] for k in (sizes if sum(sizes.values()) > MANY_TERMS else ())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._libraries import Array, np, optimize
 from ...problem import linalg
@@ -14,6 +14,7 @@ from ...verification.repair import repair
 from .responses import Response, Responses
 
 STEPS = 200
+WINDOW, SLOW = 6, 0.1  # steps that gain less than this share of the relative gap end a descent
 PATIENCE = 5  # times the last check's duration must pass before the next
 FIRST_STEP = 0.1  # of the variables' ranges
 WORSE = 10.0  # a choice without a response counts as this many first steps worse than the start
@@ -92,9 +93,13 @@ class Descent:
         units = FIRST_STEP * np.where(
             upper > lower, np.minimum(upper - lower, 100 * (1 + abs(start))), 1.0
         )
+        if self._run.is_proved:
+            return
         if (first := self._try(start)) is None or (slopes := self._total_slopes(start)) is None:
             return
-        scale = max(np.linalg.norm(slopes[0] * units), LEANING * abs(first.functions[0])) or 1.0
+        # SLSQP has no trust region, so a flat start must not make its later steps huge.
+        least = (FIRST_STEP if len(equality) else LEANING) * abs(first.functions[0])
+        scale = max(np.linalg.norm(slopes[0] * units), least) or 1.0
         factors, offsets = np.append(1 / scale, -np.ones(len(equality))), 0 * first.functions
         offsets[0] = first.functions[0]
 
@@ -119,6 +124,17 @@ class Descent:
             )
             if len(k)
         ]
+        values: list[float] = []
+
+        def stop_when_slow(intermediate_result: Any) -> None:
+            """Across kinks the steps never end, but soon gain less than the gap of a proof."""
+            values.append(intermediate_result.fun * scale)
+            gain = values[-WINDOW] - values[-1] if len(values) >= WINDOW else math.inf
+            if self._run.is_proved or gain < self._run.gaps[1] * SLOW * abs(
+                values[-1] + offsets[0]
+            ):
+                raise StopIteration
+
         found = optimize.minimize(
             lambda z: functions(z)[0],
             start / units,
@@ -126,11 +142,12 @@ class Descent:
             method="SLSQP" if rows else "L-BFGS-B",
             bounds=optimize.Bounds(lower / units, upper / units),
             constraints=rows,
+            callback=None if rows else stop_when_slow,
             options={"maxiter": STEPS, "ftol": ACCURACY}
             | ({} if rows else {"gtol": ACTIVE / 10, "maxcor": 30}),
         )
         move = np.clip(found.x - found.jac, lower / units, upper / units) - found.x
-        is_stationary = found.success and (bool(rows) or abs(move).max() <= LEANING)
+        is_stationary = found.success if rows else abs(move).max() <= LEANING
         is_best = (
             self.value(found.x * units) <= (self._best or first).functions[0] + ACCURACY * scale
         )

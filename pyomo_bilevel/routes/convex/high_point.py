@@ -15,7 +15,7 @@ from ...reformulations.high_point import high_point
 from ...reformulations.kkt import kkt
 from ...reformulations.lifting import lifted
 from ...running.run import Run
-from ...tolerances import ACCURACY
+from ...tolerances import FEASIBILITY, NOISE
 from ...verification.convex import dual_bound
 
 ITERATIONS = 300
@@ -50,15 +50,16 @@ def bound_cheaply(run: Run) -> Array | None:
     return found.point[: problem.size]
 
 
-def supporting_choice(run: Run, point: Array) -> Array | None:
-    """The point with those values of the leader that come closest to making its responses optimal.
+def supporting_choice(run: Run, point: Array) -> tuple[Array, bool]:
+    """The point with those values of the leader that come closest to making its responses
+    optimal, and whether they seem to.
 
     Only variables that stand in no follower's rows move, by d. The LP asks for multipliers with
 
         slope + (its derivative in the leader's variables) d + normals' multipliers = 0,
 
     and minimizes slacks . multipliers, which is the followers' duality gap. It is exact where the
-    leader enters their costs linearly. What no multipliers can meet is left over at a high price.
+    leader enters their costs linearly.
     """
     problem, follower = run.problem, joint_follower(run.problem)
     own, leader = follower.variables, problem.leader
@@ -70,7 +71,7 @@ def supporting_choice(run: Run, point: Array) -> Array | None:
     # A bound that is missing acts as one that is far away.
     far = 10 * (1 + abs(point[own]).max())
     slacks = np.concatenate([-rows * ~follower.equality, below, above]).clip(0, far)
-    slacks[slacks <= 100 * ACCURACY * far] = 0.0
+    slacks[slacks <= NOISE * far] = 0.0
     limits, effects = problem.evaluate(leader, point)[1], slopes(problem, leader, point)[1:]
     normals = sparse.hstack([sparse.csc_array(whole[1:][:, own]).T, -identity, identity])
     matrix = sparse.block_array(
@@ -87,7 +88,8 @@ def supporting_choice(run: Run, point: Array) -> Array | None:
     )
     found = program.estimate(np.append(np.zeros(len(moving)), slacks / far))
     if found.status != "optimal":
-        return None
+        return point, False
     supported = point.copy()
     supported[moving] += found.point[: len(moving)]
-    return problem.clip(supported)
+    terms = abs(slope) @ (1 + abs(point[own]))
+    return problem.clip(supported), bool(found.objective * far <= FEASIBILITY * terms)

@@ -18,7 +18,6 @@ from ...problem import linalg
 from ...problem.bilevel import Level, Problem
 from ...problem.scaling import slopes
 from ...problem.transport import Parcel
-from ...reformulations.cones import in_convex_form
 from ...reformulations.follower import follower_program, joined
 from ...running.run import Run
 from ...tolerances import ACTIVE
@@ -35,8 +34,8 @@ class Response(NamedTuple):
 
 
 def groups_of(problem: Problem) -> list[Level]:
-    """The followers in convex form, joined into a few."""
-    followers = [in_convex_form(problem, follower) or follower for follower in problem.followers]
+    """The followers, joined into a few."""
+    followers = problem.followers
     sizes = np.array([len(follower.variables) for follower in followers])
     places = (sizes.cumsum() - sizes) // max(GROUP_SIZE, -(-sizes.sum() // MOST_GROUPS))
     return [
@@ -65,7 +64,7 @@ def solve_group(
         if found.status == "optimal":
             return found
     program = follower_program(problem, group, point)
-    found = engines.local(program, warm, ITERATIONS)
+    found = engines.local(program, warm, ITERATIONS, is_far=True)
     if warm is not None and found.status != "optimal":
         found = engines.local(program, None, ITERATIONS)
     return found

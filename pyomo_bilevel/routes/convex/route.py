@@ -6,6 +6,7 @@ import math
 
 from ..._libraries import Array, np
 from ...analysis import structure
+from ...engines.clock import OutOfTime
 from ...problem.bilevel import Problem
 from ...problem.sampling import scatter
 from ...reformulations.cones import in_convex_form
@@ -21,6 +22,7 @@ FEW = 4  # linking variables, whose whole range is sampled
 SAMPLES_EACH, DECADES, BEST_SAMPLES = 24, 4, 3
 SAMPLING_SECONDS, SHARE = 10.0, 0.3  # of the time, for sampling and again for further starts
 MORE_STARTS = 8
+SECONDS = 60.0  # for all descents, without a time limit
 
 
 def accepts(problem: Problem) -> bool:
@@ -40,10 +42,10 @@ def _samples(problem: Problem, count: int, rng: np.random.Generator) -> Array:
     own = problem.leader.variables
     lower, upper = problem.lower[own], problem.upper[own]
     samples = scatter(lower, upper, problem.start[own], count, rng)
-    shares = scatter(0 * samples[0], np.ones(len(own)), 0 * samples[0], len(samples[1::2]), rng)
+    shares = scatter(np.zeros(len(own)), np.ones(len(own)), np.zeros(len(own)), count, rng)
     is_weight = np.isfinite(upper) & (lower >= 0) & (lower <= upper / 100)
     logarithmic = lower + (upper - lower) * 10 ** (-DECADES * shares)
-    samples[1::2] = np.where(is_weight, logarithmic, samples[1::2])
+    samples[1::2] = np.where(is_weight, logarithmic, samples)[1::2]
     return samples
 
 
@@ -57,35 +59,42 @@ def _best_samples(run: Run, descent: Descent, samples: Array) -> list[Array]:
     return [samples[k] for k in np.argsort(values)[:BEST_SAMPLES] if values[k] < math.inf]
 
 
+def _descend(run: Run, starts: list[Array]) -> None:
+    """From the best samples, from the starts, and then from more while time is given for that."""
+    problem, options, clock = run.problem, run.options, run.engines.clock
+    descent, rng = Descent(run), np.random.default_rng(options.seed)
+    more = options.starts - 1 if options.starts else MORE_STARTS * (options.timelimit is not None)
+    try:
+        with clock.limited(SECONDS if options.timelimit is None else math.inf):
+            if (links := len(structure.linking_variables(problem))) <= FEW:
+                samples = _samples(problem, SAMPLES_EACH * max(links, 1), rng)
+                starts = _best_samples(run, descent, samples) + starts
+            run.step("Descended on the leader's variables, with the followers solved at each step.")
+            for start in starts:
+                descent.descend(start)
+            end = math.inf if options.starts else clock.elapsed + SHARE * clock.remaining
+            for start in _samples(problem, more, rng) if more else ():
+                if clock.elapsed < end:
+                    descent.descend(start)
+    except OutOfTime:
+        clock.check()
+        run.note(f"The descent was ended after {SECONDS:g} s; a timelimit gives it more.")
+        descent.submit()
+
+
 def _solve(run: Run) -> bool:
     gaps.apply_gaps(run, is_linear=False)
-    problem, options, clock = run.problem, run.options, run.engines.clock
-    own, rng = problem.leader.variables, np.random.default_rng(options.seed)
-    starts = [problem.start[own]]
+    own = run.problem.leader.variables
+    starts = [run.problem.start[own]]
     if (highest := bound_cheaply(run)) is not None:
-        if len(structure.pricing_variables(problem)):
-            supported = supporting_choice(run, highest)
-            highest = highest if supported is None else supported
-            run.step("Looked for the leader's values that make that point's responses optimal.")
-        run.keep(run.checker.check(highest), "converged")
+        highest, is_supported = supporting_choice(run, highest)
+        run.step("Looked for the leader's values that make that point's responses optimal.")
+        if is_supported:
+            run.keep(run.checker.check(highest), "converged")
         run.record_bounds(highest)
         starts.insert(0, highest[own])
-    if run.is_proved:
-        return True
-    descent = Descent(run)
-    if (links := len(structure.linking_variables(problem))) <= FEW:
-        starts = (
-            _best_samples(run, descent, _samples(problem, SAMPLES_EACH * max(links, 1), rng))
-            + starts
-        )
-    run.step("Descended on the leader's variables, with the followers solved at each step.")
-    first, end = len(starts), math.inf
-    more = (options.starts or 1) - 1 or MORE_STARTS * (options.timelimit is not None)
-    for k, start in enumerate([*starts, *_samples(problem, more + 1, rng)[:more]]):
-        if k == first and not options.starts:
-            end = clock.elapsed + SHARE * clock.remaining
-        if not run.is_proved and clock.elapsed < end:
-            descent.descend(start)
+    if not run.is_proved:
+        _descend(run, starts)
     return run.is_proved
 
 
