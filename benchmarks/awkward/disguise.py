@@ -49,6 +49,11 @@ class Disguise:
         self._own.setdefault(block, []).append(variable)
         return variable / unit if unit != 1 else variable
 
+    def free_variable(self, block):
+        variable = self.variable(block, None)
+        self._own[block][-1].setlb(None)
+        return variable
+
     def at_most(self, block, body, limit, is_equality=False):
         factor = self._power("rows", -2, 3) * self._common
         body, limit = factor * body, factor * limit

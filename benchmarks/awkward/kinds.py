@@ -5,6 +5,7 @@ import math
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyomo.environ as pyo
 
 from .exact import box, dot, given, least, satisfies, vertices
@@ -348,6 +349,39 @@ def saturating(d, rng):
     return Answer(switch + x, 1, [x, y, switch], [(0, far, 1)], [(0, 0, 0)])
 
 
+def tuning(d, rng):
+    """One weight shrinks thirteen fits, as in a lasso or in ridge regression."""
+    is_lasso, f = bool(rng.integers(2)), d.follower()
+    targets, wanted = _numbers(rng, -9, 9, 13), _numbers(rng, -4, 4, 13)
+    x = d.variable(d.model, 20)
+    y = [d.variable(f, 10, -10) if is_lasso else d.free_variable(f) for _ in targets]
+    sizes = [abs(v) if is_lasso else v**2 for v in y]
+    d.minimize(f, sum((v - t) ** 2 + x * size for v, t, size in zip(y, targets, sizes)))
+    objective = sum((v - w) ** 2 for v, w in zip(y, wanted))
+    d.minimize(d.model, objective, may_penalize=False)
+    weights, targets = np.linspace(0, 20, 40_001)[:, None], np.array(targets)
+    fits = (
+        np.sign(targets) * (abs(targets) - weights / 2).clip(0)
+        if is_lasso
+        else targets / (1 + weights)
+    )
+    return Answer(objective, ((fits - wanted) ** 2).sum(axis=1).min())
+
+
+def tolled(d, rng):
+    """Tolls on twelve pairs of roads, which bring about the least total time."""
+    f, potential, time, optimum = d.follower(), 0, 0, 0.0
+    for slow, rate in _numbers(rng, 1, 4, 12, 2):
+        toll, quick, other = d.variable(d.model, 5), d.variable(f, None), d.variable(f, None)
+        d.at_most(f, quick + other, 3, is_equality=True)
+        potential += rate * quick**2 / 2 + slow * other + toll * quick
+        time += rate * quick**2 + slow * other
+        optimum += 3 * slow - slow**2 / (4 * rate)
+    d.minimize(f, potential)
+    d.minimize(d.model, time)
+    return Answer(time, optimum)
+
+
 KINDS = {
     kind.__name__: kind
     for kind in (
@@ -362,6 +396,6 @@ KINDS = {
             market,
             pricing,
         ),
-        *(pareto, nash, convex, stiff, simple, concave, saturating),
+        *(pareto, nash, convex, stiff, simple, concave, saturating, tuning, tolled),
     )
 }

@@ -35,7 +35,7 @@ COMMON = (
         "executor",
         None,
         _executor,
-        "A `concurrent.futures.Executor` for starts and independent parts.",
+        "A `concurrent.futures.Executor` for starts, independent parts and convex followers.",
     ),
     Option("nlp_solver", None, _pyomo_solver, "A Pyomo solver, or its name, in place of Ipopt."),
     Option("lp_solver", None, _pyomo_solver, "A Pyomo solver, or its name, in place of GLPK."),
@@ -43,7 +43,7 @@ COMMON = (
         "mip_solver",
         None,
         _pyomo_solver,
-        "A Pyomo solver, or its name, for the mixed-integer linear programs of linear followers.",
+        "A Pyomo solver, or its name, for the mixed-integer linear subproblems.",
     ),
 )
 

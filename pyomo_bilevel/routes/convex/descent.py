@@ -110,7 +110,8 @@ class Descent:
 
         def jacobian(z: Array) -> Array:
             totals = self._total_slopes(z * units)
-            return 0 * slopes if totals is None else factors[:, None] * totals * units
+            totals = 0 * slopes if totals is None else factors[:, None] * totals * units
+            return np.ascontiguousarray(totals)  # SLSQP misreads a gradient with strides
 
         rows = [
             {
