@@ -1,6 +1,7 @@
 """Run Pyomo scripts written for PAO: `from pyomo_bilevel.pao import SubModel, Solver`.
 
-PAO's solver names all lead to a solver of this package, which the results name.
+Importing it also registers the names of Pyomo 5's pyomo.bilevel. All the solver names lead to a
+solver of this package, which the results name.
 """
 
 from __future__ import annotations
@@ -10,11 +11,14 @@ from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
-from pyomo.core import Constraint, Objective, Var, value
+from pyomo.core import Constraint, Objective, TransformationFactory, Var, value
 from pyomo.core.expr import identify_variables
 from pyomo.opt import SolverFactory, TerminationCondition, check_optimal_termination
 
 from .modeling.blocks import DUALS, GUARD, ScalarLowerLevel, follower_of, members
+from .plugins.driver import BilevelSolver
+from .plugins.transformations.first_order import Kkt
+from .routes.table import BILEVEL
 
 __all__ = ["Solver", "SubModel", "TerminationCondition"]
 
@@ -33,8 +37,11 @@ _RENAMED = {
 # These tune PAO's own methods and subsolvers, and have no counterpart here.
 _IGNORED = (
     *("mip_solver", "nlp_solver", "bigm", "linearize_bigm", "rho", "epsilon", "quiet"),
-    *("executable", "param_file"),
+    *("executable", "param_file", "solver"),
 )
+# Pyomo 5's pyomo.bilevel had these solvers, and these options for them.
+_OLD_SOLVERS = ("bilevel_ld", "bilevel_blp_global", "bilevel_blp_local", "bilevel_bqp")
+_OLD_OPTIONS = ("solver", "subsolver", "bigM", "mpec_bound", "use_dual_objective")
 
 
 class SubModel(ScalarLowerLevel):
@@ -163,3 +170,32 @@ class _Factory:
 
 
 Solver = _Factory()
+pyomo = SimpleNamespace(SubModel=SubModel, Solver=Solver)  # for pao.pyomo.SubModel
+
+
+class _OldSolver(BilevelSolver):
+    """Runs the solver bilevel, as its results say."""
+
+    _method = BILEVEL
+
+    def solve(self, model: Any, **keywords: Any) -> Any:
+        given = {**self.options, **self._gathered(keywords)}
+        kept = {name: setting for name, setting in given.items() if name not in _OLD_OPTIONS}
+        results = SolverFactory("bilevel").solve(model, options=kept)
+        vars(results.solver[0])["ignored_options"] = [name for name in given if name not in kept]
+        return results
+
+
+for _name in _OLD_SOLVERS:
+    SolverFactory.register(_name, doc="Runs the solver bilevel.")(_OldSolver)
+
+
+@TransformationFactory.register("bilevel.linear_mpec", doc="The same as bilevel.kkt.")
+class _LinearMpec(Kkt):
+    _name = "bilevel.linear_mpec"
+
+    def _transform(self, model: Any, keywords: dict[str, Any]) -> Any:
+        """Pyomo 5 transformed one SubModel, which could be named. Here all are."""
+        keywords = {**keywords.pop("options", {}), **keywords}
+        keywords.pop("submodel", None)
+        return super()._transform(model, keywords)

@@ -46,6 +46,29 @@ def require_one_objective(
         )
 
 
+def require_optimism(problem: Problem, who: str) -> None:
+    for follower in structure.pessimists(problem)[:1]:
+        raise UnsupportedModelError(
+            f"{who} does not take the pessimistic ties of '{follower.name}'. "
+            "Use the solver bilevel or bilevel_global."
+        )
+
+
+def require_clear_ties(problem: Problem, who: str) -> None:
+    """The worst tie is defined for independent followers with one objective and no dual_of."""
+    rivalry, duals = structure.first_rivalry(problem), structure.dual_variables(problem)
+    pareto = structure.first_pareto(problem)
+    faults = (
+        rivalry and f"'{rivalry[0]}' reads '{rivalry[1]}' of another follower",
+        duals and f"the leader uses the multiplier '{problem.names[duals[0]]}'",
+        pareto and f"'{pareto}' has several objectives",
+    )
+    for fault in filter(None, faults):
+        raise UnsupportedModelError(
+            f"{who} cannot be used, because {fault}. Leave one of them out."
+        )
+
+
 def require_plain(problem: Problem, who: str) -> None:
     """Continuous variables, and independent followers with one objective and no dual_of."""
     require_continuous(problem, who)

@@ -6,9 +6,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from pyomo.common.gc_manager import PauseGC
-
 from .._libraries import SX, Array, ca, np
+from .._threads import paused_collector
 from ..problem.bilevel import Level, Problem
 from ..problem.skeleton import skeleton
 from ..problem.symbols import column, gradient, pick
@@ -26,7 +25,7 @@ def _fact(question: F) -> F:
     def remembered(problem: Problem, *levels: Level) -> Any:
         key = (question.__name__, *levels)
         if key not in problem.facts:
-            with PauseGC():
+            with paused_collector():
                 problem.facts[key] = question(problem, *levels)
         return problem.facts[key]
 
@@ -258,6 +257,10 @@ def count_pairs(problem: Problem) -> int:
 
 def dual_variables(problem: Problem) -> list[int]:
     return [link.variable for follower in problem.followers for link in follower.duals]
+
+
+def pessimists(problem: Problem) -> list[Level]:
+    return [follower for follower in problem.followers if follower.is_pessimistic]
 
 
 def first_pareto(problem: Problem) -> str | None:

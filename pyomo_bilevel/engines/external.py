@@ -17,6 +17,7 @@ from pyomo.opt import SolverFactory, SolverResults, SolverStatus
 
 from .._errors import BilevelError, UnsupportedModelError
 from .._libraries import Array, np, sparse
+from .._threads import shared
 from ..modeling.writer import expressions, set_numbers
 from ..problem.program import Program
 from ..problem.symbols import column
@@ -72,6 +73,7 @@ def _idaes_executable(name: str) -> str | None:
     return shutil.which(name, path=str(folder / "bin"))
 
 
+@shared
 @contextmanager
 def without_warnings() -> Iterator[None]:
     """A subproblem may well be infeasible, which Pyomo would log as a warning."""

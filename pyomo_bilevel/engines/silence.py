@@ -11,7 +11,8 @@ from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
-_lock = threading.RLock()
+from .._threads import is_only_thread
+
 _switching = threading.Lock()  # held while the streams change, and while a line gets past them
 _saved: dict[int, int] = {}  # copies of the real streams, while they are silenced
 
@@ -23,8 +24,11 @@ def _c_library() -> Any:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Send the process's output and error streams to the null device."""
-    with _lock, nullcontext() if _saved else _diverted():  # a callback may start another solver
+    """Send the process's output and error streams to the null device.
+
+    Not while other threads run, whose output would be lost with it.
+    """
+    with _diverted() if is_only_thread() and not _saved else nullcontext():
         yield
 
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from .._libraries import Array, ca, np, optimize
+from .._threads import is_only_thread
 from ..problem import linalg
 from ..problem.bilevel import violations
 from ..problem.evaluation import Compiled
@@ -21,6 +23,17 @@ LARGEST = 120  # variables and rows together
 
 class _AtRest(Exception):
     """SLSQP is searching in rounding errors, which it would do until its iteration limit."""
+
+
+@contextmanager
+def without_clipping_warnings() -> Iterator[None]:
+    """SLSQP warns when it steps past a bound by rounding. The filters belong to the whole
+    process, so they are left alone while other threads run."""
+    with ExitStack() as stack:
+        if is_only_thread():
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore")
+        yield
 
 
 def solve(program: Program, clock: Clock, iterations: int) -> Solution:
@@ -57,8 +70,7 @@ def solve(program: Program, clock: Clock, iterations: int) -> Solution:
     succeeded = True
     if len(free):
         kinds = (("eq", program.equality), ("ineq", ~program.equality))
-        with warnings.catch_warnings(), suppress(_AtRest):
-            warnings.simplefilter("ignore")
+        with without_clipping_warnings(), suppress(_AtRest):
             found = optimize.minimize(
                 lambda v: at(v)[0][0],
                 point[free],

@@ -110,6 +110,8 @@ class LowerLevel(Block):
         a dict by index or a rule `(model, index)`.
     pareto: 'efficient' or 'weak' lets the block hold several objectives. The follower then
         responds with any efficient, or weakly efficient, point.
+    ties: with 'pessimistic' the leader plans for the worst of the follower's optimal responses,
+        and its constraints must hold for all of them.
     """
 
     _ComponentDataClass = LowerLevelData
@@ -120,16 +122,23 @@ class LowerLevel(Block):
         return super().__new__(cls)
 
     def __init__(
-        self, *indexes: Any, variables: Any = (), pareto: str | None = None, **keywords: Any
+        self,
+        *indexes: Any,
+        variables: Any = (),
+        pareto: str | None = None,
+        ties: str = "optimistic",
+        **keywords: Any,
     ) -> None:
         if pareto not in (None, "efficient", "weak"):
             raise ValueError(f"pareto must be 'efficient' or 'weak', not {pareto!r}.")
+        if ties not in ("optimistic", "pessimistic"):
+            raise ValueError(f"ties must be 'optimistic' or 'pessimistic', not {ties!r}.")
         Block.__init__(self, *indexes, **keywords)
         if isinstance(variables, ComponentBase | IndexedComponent_slice):
             variables = [variables]
         is_lookup = isinstance(variables, Mapping) or callable(variables)
         self._claims = variables if is_lookup else list(variables or ())
-        self._pareto = pareto
+        self._pareto, self._ties = pareto, ties
 
     def _getitem_when_not_present(self, index: Any) -> Any:
         block = super()._getitem_when_not_present(index)

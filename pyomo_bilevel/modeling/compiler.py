@@ -23,6 +23,7 @@ class LevelForms(NamedTuple):
     domains: list[int]  # atoms, as `Graph.domains` gives them
     lost: list[int]
     duals: list[tuple[int, str]]  # a variable in reading order, and its constraint's name
+    is_pessimistic: bool
 
 
 class Structure(NamedTuple):
@@ -56,6 +57,7 @@ def compile_problem(structure: Structure, reader: ExpressionReader) -> Problem:
             equality=np.array([label.side == "equal" for label, _ in forms.rows], dtype=bool),
             labels=tuple(label for label, _ in forms.rows),
             pareto=forms.pareto,
+            is_pessimistic=forms.is_pessimistic,
             constants=builder.column(forms.constants),
             domains=builder.column([Form(0.0, {atom: 1.0}) for atom in forms.domains]),
             lost=builder.column([Form(0.0, {atom: 1.0}) for atom in forms.lost]),

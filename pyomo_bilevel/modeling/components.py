@@ -7,6 +7,7 @@ from typing import Any
 
 from pyomo.core import Block, Constraint, Objective, Var
 from pyomo.core.base.block import BlockData
+from pyomo.gdp import Disjunct
 
 from .._errors import ModelError, UnsupportedModelError
 from .blocks import GUARD, LowerLevelData, UpperLevel, follower_of
@@ -17,15 +18,16 @@ _PASSIVE = {
     *("Var", "BooleanVar", "Param", "Expression", "Suffix", "ExternalFunction", "Port"),
     *("Set", "SetOf", "RangeSet", "ContinuousSet", "BuildAction", "BuildCheck"),
 }
-_DISJUNCTION = "Apply gdp.bigm or gdp.hull to the block that holds it, then use bilevel_global."
+_SOLVE = "Use the solver bilevel, which reads it, or write it with binary variables."
 _DISCRETIZE = "Discretize the model first, with dae.finite_difference or dae.collocation."
 _REMEDIES = {
-    "Disjunct": _DISJUNCTION,
-    "Disjunction": _DISJUNCTION,
+    "Disjunct": "Put it in an active Disjunction, and use the solver bilevel.",
+    **dict.fromkeys(
+        ("Disjunction", "LogicalConstraint", "SOSConstraint", "Complementarity"), _SOLVE
+    ),
     "DerivativeVar": _DISCRETIZE,
     "Integral": _DISCRETIZE,
     "Arc": "Expand it first, with network.expand_arcs.",
-    "LogicalConstraint": "Apply core.logical_to_linear first, then use bilevel_global.",
 }
 _REWRITE = "Write it with constraints and binary variables, then use bilevel_global."
 
@@ -50,7 +52,9 @@ class Components:
         followers = list(enumerate(self.levels))[1:]
         for k, level in followers:
             if level.block._owns_declared_variables:
-                for variable in level.block.component_data_objects(Var):
+                for variable in level.block.component_data_objects(
+                    Var, descend_into=(Block, Disjunct)
+                ):
                     if follower_of(variable) is level.block:  # a Reference owns nothing
                         owners[id(variable)] = k
         for k, level in followers:
@@ -67,13 +71,7 @@ class Components:
 
 
 def collect(model: Any) -> Components:
-    if not isinstance(model, BlockData):
-        raise ModelError(f"Expected a Pyomo model, not an object of type {type(model).__name__}.")
-    if not model.is_constructed():
-        raise ModelError(f"The model '{model.name}' is abstract. Call create_instance() first.")
-    if isinstance(model, LowerLevelData):
-        raise ModelError(f"'{model.name}' is only a follower. Pass the model that holds it.")
-    blocks, reformulations = _blocks(model)
+    blocks, reformulations = user_blocks(model)
     levels = {id(None): LevelComponents(model)}
     levels |= {id(b): LevelComponents(b) for b in blocks if isinstance(b, LowerLevelData)}
     if len(levels) == 1:
@@ -104,8 +102,14 @@ def collect(model: Any) -> Components:
     return Components(list(levels.values()), reformulations)
 
 
-def _blocks(model: Any) -> tuple[list[Any], list[Reformulation]]:
+def user_blocks(model: Any) -> tuple[list[Any], list[Reformulation]]:
     """The user's active blocks, parents first, and those that transformations added."""
+    if not isinstance(model, BlockData):
+        raise ModelError(f"Expected a Pyomo model, not an object of type {type(model).__name__}.")
+    if not model.is_constructed():
+        raise ModelError(f"The model '{model.name}' is abstract. Call create_instance() first.")
+    if isinstance(model, LowerLevelData):
+        raise ModelError(f"'{model.name}' is only a follower. Pass the model that holds it.")
     blocks, seen, reformulations = [model], {id(model)}, []
     for parent in blocks:
         for block in parent.component_data_objects(Block, active=True, descend_into=False):
@@ -139,7 +143,7 @@ def _refuse_unread(component: Any) -> None:
     if component.is_indexed() and not any(getattr(d, "active", True) for d in component.values()):
         return
     raise UnsupportedModelError(
-        f"No bilevel solver reads the {kind} '{component.name}'. {_REMEDIES.get(kind, _REWRITE)}"
+        f"The {kind} '{component.name}' cannot be read here. {_REMEDIES.get(kind, _REWRITE)}"
     )
 
 

@@ -7,17 +7,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from pyomo.common.gc_manager import PauseGC
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import Var, value
 from pyomo.core.base.component_namer import index_repr
 
 from .._errors import ModelError, UnsupportedModelError
 from .._libraries import Array, np
+from .._threads import paused_collector
 from ..problem.bilevel import Label, Problem
 from ..tolerances import ACCURACY
 from .compiler import LevelForms, Structure, compile_problem
 from .components import Components, LevelComponents, collect
+from .discrete import expanded
 from .expressions import ExpressionReader
 from .graph import Form, number
 
@@ -32,6 +33,11 @@ class Reading:
     variables: list[Any]
     parameters: list[Any]
     components: Components
+    origins: Any = None  # if a copy was read: the user's component for each of the copy's
+
+    def origin(self, component: Any) -> Any:
+        """The user's own component; None for one that was added to the copy."""
+        return component if self.origins is None else self.origins.get(component)
 
     def sources(self) -> dict[str, Any]:
         """The constraints and variables by the names that labels use."""
@@ -47,11 +53,24 @@ _compiled: WeakKeyDictionary[Any, tuple[Structure, Problem]] = WeakKeyDictionary
 
 
 def read(model: Any) -> Reading:
-    with PauseGC():  # reading makes many small objects and no cycles
-        return _read(model)
+    with paused_collector():
+        return _read(model, model)
 
 
-def _read(model: Any) -> Reading:
+def read_expanded(model: Any) -> Reading:
+    """As `read`, but disjunctions, logic, SOS and complementarity are written on a copy."""
+    if (copy := expanded(model)) is None:
+        return read(model)
+    with paused_collector():
+        return replace(_read(copy.model, model), origins=copy.origins)
+
+
+def as_value(variable: Any, number: float) -> float | bool:
+    """What to give a Var or a BooleanVar."""
+    return number if variable.is_numeric_type() else number > 0.5
+
+
+def _read(model: Any, original: Any) -> Reading:
     components = collect(model)
     reader = ExpressionReader()
     levels = [_read_level(reader, level) for level in components.levels]
@@ -72,9 +91,9 @@ def _read(model: Any) -> Reading:
         [_is_integer(variable) for variable in variables],
         [(lower[0], upper[0]) for lower, upper in sides],
     )
-    previous = _compiled.get(model)
+    previous = _compiled.get(original)
     if previous is None or previous[0] != structure:
-        previous = _compiled[model] = structure, compile_problem(structure, reader)
+        previous = _compiled[original] = structure, compile_problem(structure, reader)
     lower, upper = (np.array([pair[side][1] for pair in sides], dtype=float) for side in (0, 1))
     integer = previous[1].integer
     lower[integer], upper[integer] = (
@@ -116,10 +135,13 @@ def _read_level(reader: ExpressionReader, level: LevelComponents) -> LevelForms:
                 )
                 rows.append((Label(name, side), _signed(-1 if side == "lower" else 1, row)))
     pareto = getattr(level.block.parent_component(), "_pareto", None)
+    ties = getattr(level.block.parent_component(), "_ties", "optimistic")
     forms = [*(form for _, _, form in objectives), *(form for _, form in rows)]
     domains = reader.graph.domains(forms, reader.written[first:])
     pareto = pareto if len(objectives) > 1 else None
-    return LevelForms(level.block.name, pareto, objectives, constants, rows, *domains, [])
+    return LevelForms(
+        level.block.name, pareto, objectives, constants, rows, *domains, [], ties == "pessimistic"
+    )
 
 
 def _names(members: list[Any]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,13 +11,18 @@ from pyomo.common.collections import ComponentMap
 from .._errors import BilevelError, ModelError
 from .._libraries import Array, np
 from ..analysis import structure
+from ..analysis.requirements import require_clear_ties
 from ..engines.clock import Clock
 from ..engines.toolbox import Engines
-from ..modeling.reader import Reading, read
+from ..modeling.reader import Reading, as_value, read_expanded
 from ..problem.bilevel import Problem
+from ..problem.scaling import rescaled, scaled
+from ..reformulations.reductions.pessimism import as_optimistic
 from ..reformulations.reductions.preparation import Prepared, prepared
 from ..verification.check import Checker, Verdict
+from ..verification.completion import consistent
 from ..verification.repair import repair
+from ..verification.ties import threat, with_worst_ties
 
 _CHECKS = {
     "convex": "a convex solve",
@@ -35,16 +41,28 @@ class Verification:
     better_response: ComponentMap | None  # variable -> value, when a follower can do better
     follower_check: str  # 'convex', 'global' or 'multistart'
     _objections: tuple[str, ...] = field(default=(), repr=False)
+    # With worst_tie=True, for a verified point: what the followers' other optimal responses can do.
+    tie_loss: float | None = None  # how much worse the leader's objective can be
+    tie_violation: float | None = None  # how far a constraint of the leader can be broken
+    worst_response: ComponentMap | None = None  # variable -> value, at that loss
 
     def __bool__(self) -> bool:
         return self.ok
+
+    def _about_ties(self) -> str:
+        if self.tie_loss is None:
+            return ""
+        return (
+            f" Among the follower's ties, the leader's objective can be worse by {self.tie_loss:.3g}"
+            f" and its constraints broken by {self.tie_violation:.3g}."
+        )
 
     def __str__(self) -> str:
         if self.ok:
             return (
                 f"Verified by {_CHECKS[self.follower_check]}: the follower's gap is "
                 f"{self.follower_gap:.2g} and the largest violation is {self.violation:.2g}."
-            )
+            ) + self._about_ties()
         text = f"Not verified: {'; '.join(self._objections)}."
         if self.better_response:
             shown = [
@@ -64,11 +82,17 @@ def _checker(problem: Problem) -> Checker:
     return Checker(problem, Engines(Clock()), seed=0)
 
 
+def _values(reading: Reading, positions: Array, point: Array) -> list[tuple[Any, Any]]:
+    """For the user's own variables among those at some positions."""
+    origins = ((reading.origin(reading.variables[k]), float(point[k])) for k in positions)
+    return [(origin, as_value(origin, number)) for origin, number in origins if origin is not None]
+
+
 def _verification(reading: Reading, verdict: Verdict, units: Array) -> Verification:
     better = ComponentMap(
-        (reading.variables[k], float(units[k] * point[k]))
+        pair
         for follower, point in verdict.better.items()
-        for k in follower.variables
+        for pair in _values(reading, follower.variables, units * point)
     )
     return Verification(
         verdict.ok,
@@ -80,14 +104,60 @@ def _verification(reading: Reading, verdict: Verdict, units: Array) -> Verificat
     )
 
 
-def verify(model: Any) -> Verification:
-    """Check the values now in a model, transformed or not, by solving each follower again."""
+def _read(model: Any) -> Reading:
+    reading = read_expanded(model)
+    if structure.pessimists(reading.problem):
+        require_clear_ties(reading.problem, "ties='pessimistic'")
+    return reading
+
+
+def _is_implied(reading: Reading, point: Array) -> Array:
+    """Which values follow from the others: the copy's own variables, and indicators not set."""
+    if reading.origins is None:
+        return np.zeros(len(point), dtype=bool)
+    is_added = np.array([reading.origin(variable) is None for variable in reading.variables])
+    is_indicator = np.array([v.local_name == "binary_indicator_var" for v in reading.variables])
+    return is_added | (is_indicator & np.isnan(point))
+
+
+def _completed(problem: Problem, point: Array, is_open: Array) -> Array | None:
+    """None if no values for the open variables satisfy the rows that hold them."""
+    if not is_open.any() or np.isnan(point[~is_open]).any():
+        return point
+    return consistent(scaled(problem), Engines(Clock()), point, np.flatnonzero(is_open))
+
+
+def verify(model: Any, worst_tie: bool = False) -> Verification:
+    """Check the values now in a model, transformed or not, by solving each follower again.
+
+    With `worst_tie`, a verified point's result also tells how much worse the leader would fare
+    if the followers took other responses that are just as good for them.
+    """
     with np.errstate(all="ignore"):
-        reading = read(model)
+        reading = _read(model)
+        if worst_tie:
+            require_clear_ties(reading.problem, "worst_tie=True")
         point = reading.current_point()
+        if (point := _completed(reading.problem, point, _is_implied(reading, point))) is None:
+            objection = "the values break a disjunction, a logical constraint or an SOS"
+            return Verification(False, 0.0, math.inf, None, "global", (objection,))
         problem, units = _prepared(reading.problem, point)
-        verdict = _checker(problem).check(point / units, thorough=True)
-        return _verification(reading, verdict, units)
+        checker = _checker(problem)
+        verdict = checker.check(point / units, thorough=True)
+        result = _verification(reading, verdict, units)
+        if not (worst_tie and verdict.ok):
+            return result
+        found = threat(
+            rescaled(problem, verdict.point), checker.engines, verdict.point, problem.followers
+        )
+        chosen = problem.others(problem.leader)
+        return replace(
+            result,
+            follower_check=result.follower_check if found.is_sure else "multistart",
+            tie_loss=float(found.loss),
+            tie_violation=float(found.violation),
+            worst_response=ComponentMap(_values(reading, chosen, units * found.worst)),
+        )
 
 
 def responses(reading: Reading, point: Array) -> Verdict:
@@ -105,27 +175,38 @@ def responses(reading: Reading, point: Array) -> Verdict:
         upper=np.where(is_held, start / units, problem.upper),
         integer=problem.integer & ~is_held,
     )
-    verdict = repair(_checker(held), start / units)
+    checker = _checker(as_optimistic(held) if structure.pessimists(held) else held)
+    verdict = repair(checker, start / units)
+    if structure.pessimists(held) and not checker.check_followers(verdict.point):
+        verdict = replace(verdict, point=with_worst_ties(held, checker.engines, verdict.point))
     return replace(verdict, point=units * verdict.point)
 
 
 def respond(model: Any) -> Verification:
     """Solve the followers at the leader's current values, and load their responses.
 
-    Ties go to the leader. Returns `verify(model)`, which fails if the leader's own constraints
-    reject the responses. If a follower has no optimal response, the model is left as it was.
+    Ties go to the leader, or against it if they are pessimistic. Returns `verify(model)`, which
+    fails if the leader's own constraints reject the responses. If a follower has no optimal
+    response, the model is left as it was.
     """
     with np.errstate(all="ignore"):
-        reading = read(model)
+        reading = _read(model)
         problem, point = reading.problem, reading.current_point()
         chosen = [
             *structure.dual_variables(problem),
             *(k for f in problem.followers for k in f.variables),
         ]
-        for k in np.setdiff1d(np.flatnonzero(np.isnan(point)), chosen)[:1]:
+        is_implied, is_chosen = (
+            _is_implied(reading, point),
+            np.isin(np.arange(problem.size), chosen),
+        )
+        for k in np.flatnonzero(np.isnan(point) & ~is_chosen & ~is_implied)[:1]:
             raise ModelError(
                 f"The leader's variable '{problem.names[k]}' has no value. Give it one."
             )
+        if (is_implied & ~is_chosen).any():
+            whole = _completed(problem, point, is_implied | is_chosen)
+            point = np.where(is_implied, problem.lower, point) if whole is None else whole
         point = responses(reading, point).point
         problem, units = _prepared(problem, point)
         objections = _checker(problem).check_followers(point / units)
@@ -134,6 +215,6 @@ def respond(model: Any) -> Verification:
             f"No response was loaded: {'; '.join(objections)}. Change the leader's values or the "
             "follower's bounds; for followers that read each other's variables, use bilevel_kkt."
         )
-    for k in chosen:
-        reading.variables[k].set_value(float(point[k]), skip_validation=True)
+    for variable, number in _values(reading, chosen, point):
+        variable.set_value(number, skip_validation=True)
     return verify(model)

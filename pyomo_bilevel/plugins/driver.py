@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
+import re
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, ClassVar
 
-from pyomo.core import Suffix, SymbolMap
-from pyomo.opt import OptSolver, SolverStatus
+from pyomo.opt import OptSolver
 
 from .._errors import ModelError
 from .._libraries import np
 from .._version import __version__
+from ..analysis.requirements import require_optimism
 from ..engines.clock import GRACE, Clock, OutOfTime
 from ..engines.toolbox import Engines
-from ..modeling.reader import Reading, read
+from ..modeling.reader import read_expanded
 from ..reformulations.reductions.preparation import prepared
 from ..running.method import Method, Option
 from ..running.options import COMMON, validated
 from ..running.run import Run
-from .log import Table, ticking
+from .loading import dual_suffixes, load, symbols_of
+from .log import log_for, ticking
 from .results import build_results
 
-# Pyomo passes these to every solver. They concern files, of which these solvers write none.
+# Pyomo passes these to every solver. They concern files, which these solvers do not need.
 _FILE_KEYWORDS = (
     *("solver_io", "keepfiles", "symbolic_solver_labels", "file_determinism"),
-    *("report_timing", "warmstart", "suffixes"),
+    *("report_timing", "warmstart"),
 )
 
 
@@ -64,26 +66,30 @@ class BilevelSolver(OptSolver):
         )
         clock = Clock(options.timelimit)
         engines = Engines(clock, options.nlp_solver, options.lp_solver, options.mip_solver)
-        with np.errstate(all="ignore"):
-            reading = read(model)
+        with np.errstate(all="ignore"), log_for(options) as log:
+            reading = read_expanded(model)
             if reading.components.reformulations:
                 raise ModelError(
                     f"The model was transformed, and '{reading.components.reformulations[0].name}' "
                     "makes it an ordinary one. Solve it with an ordinary solver, or give "
                     f"{method.name} the model as it was (create_using leaves it so)."
                 )
+            if not method.takes_pessimism:
+                require_optimism(reading.problem, method.name)
             problem, units = prepared(reading.problem)
-            run = Run(problem, engines, options, Table() if options.tee else lambda _: None)
+            run = Run(problem, engines, options, log)
             run.step(f"Ran {method.name}: {method.summary}.")
-            with ticking(run) if options.tee else nullcontext():
+            with ticking(run) if run.is_watched else nullcontext():
                 stop = _execute(method, run)
             clock.allow(10 * GRACE)
-            dual = model.component("dual")
-            wants_duals = isinstance(dual, Suffix) and dual.import_enabled()
+            wants_duals = any(re.fullmatch(pattern, "dual") for pattern in options.suffixes)
+            wants_duals |= bool(dual_suffixes(model))
             results = build_results(method.name, reading, run, units, stop, wants_duals)
-        run.tell(f"{results.solver.termination_condition}: {results.solver.message}")
+            run.tell(f"{results.solver.termination_condition}: {results.solver.message}")
+        if results.solver.verified and (options.load_solutions or reading.origins is not None):
+            results._smap = symbols_of(reading, results)
         if options.load_solutions and results.solver.verified:
-            _load(model, reading, results)
+            load(model, results)
         return results
 
 
@@ -134,16 +140,3 @@ def _hearing_interrupts(clock: Clock) -> Iterator[None]:
     finally:
         if is_ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def _load(model: Any, reading: Reading, results: Any) -> None:
-    symbols = SymbolMap()  # spares Pyomo a search through every name in the model
-    symbols.addSymbols(zip(reading.variables, reading.problem.names))
-    if results.solution(0).constraint:
-        for level in reading.components.levels[1:]:
-            extras = [variable for _, variable in level.block._dual_links] + level.constraints
-            symbols.addSymbols((c, c.name) for c in extras if id(c) not in symbols.byObject)
-    results._smap = symbols
-    status, results.solver.status = results.solver.status, SolverStatus.ok  # or Pyomo warns
-    model.model().solutions.load_from(results)
-    results.solver.status = status

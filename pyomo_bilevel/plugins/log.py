@@ -1,12 +1,14 @@
-"""The iteration table that tee=True prints."""
+"""The iteration table that tee=True prints and logfile= keeps."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 from typing import Any
 
+from .._threads import TICKER
 from ..engines.silence import say
 from ..running.run import Record, Run
 
@@ -26,7 +28,8 @@ def _cell(name: str, value: Any) -> str:
 class Table:
     """Prints remarks as they are, and records as rows under a header of their fields."""
 
-    def __init__(self) -> None:
+    def __init__(self, outlets: Sequence[Callable[[str], None]]) -> None:
+        self._outlets = outlets
         self._columns: list[str] = []
         self._lock = threading.Lock()
 
@@ -34,16 +37,30 @@ class Table:
         with self._lock:
             self._print(entry)
 
+    def _say(self, text: str) -> None:
+        for outlet in self._outlets:
+            outlet(text)
+
     def _print(self, entry: Record | str) -> None:
         if isinstance(entry, str):
             self._columns = []
-            say(entry)
+            self._say(entry)
             return
         columns = [name for name, value in entry.items() if isinstance(value, int | float | str)]
         if columns != self._columns:
             self._columns = columns
-            say(" ".join(_cell(name, name) for name in columns))
-        say(" ".join(_cell(name, entry[name]) for name in columns))
+            self._say(" ".join(_cell(name, name) for name in columns))
+        self._say(" ".join(_cell(name, entry[name]) for name in columns))
+
+
+@contextmanager
+def log_for(options: SimpleNamespace) -> Iterator[Callable[[Record | str], None]]:
+    with ExitStack() as stack:
+        outlets: list[Callable[[str], None]] = [say] if options.tee else []
+        if options.logfile is not None:
+            file = stack.enter_context(open(options.logfile, "w", encoding="utf-8"))
+            outlets.append(lambda text: print(text, file=file, flush=True))
+        yield Table(outlets) if outlets else lambda _: None
 
 
 @contextmanager
@@ -55,7 +72,7 @@ def ticking(run: Run) -> Iterator[None]:
         while not is_over.wait(TICK):
             run.tell(run.progress())
 
-    thread = threading.Thread(target=tick, daemon=True)
+    thread = threading.Thread(target=tick, name=TICKER, daemon=True)
     thread.start()
     try:
         yield

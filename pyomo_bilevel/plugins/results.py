@@ -14,7 +14,7 @@ from .._libraries import Array, np
 from ..analysis.structure import has_lost_domain
 from ..analysis.units import widest_function
 from ..modeling.compiler import dual_sign
-from ..modeling.reader import Reading
+from ..modeling.reader import Reading, as_value
 from ..running.run import Run
 
 _STOPS = {
@@ -156,7 +156,9 @@ def _solution(reading: Reading, run: Run, units: Array, condition: str, wants_du
         "Value": problem.reported(incumbent.objective)
     }
     values = (units * incumbent.point + 0.0).tolist()  # without negative zeros
-    solution.variable.update((name, {"Value": value}) for name, value in zip(problem.names, values))
+    for name, variable, value in zip(problem.names, reading.variables, values):
+        if (origin := reading.origin(variable)) is not None:
+            solution.variable[name] = {"Value": as_value(origin, value)}
     links = [link for level in reading.components.levels[1:] for link in level.block._dual_links]
     if wants_duals or links:
         duals = follower_duals(reading, run, incumbent.point)
@@ -165,8 +167,10 @@ def _solution(reading: Reading, run: Run, units: Array, condition: str, wants_du
                 duals[constraint.name] = solution.variable[variable.name]["Value"]
             elif constraint.name in duals:
                 solution.variable[variable.name] = {"Value": duals[constraint.name]}
+        sources = reading.sources()
         for name, dual in duals.items():
-            solution.constraint[name] = {"Dual": dual}
+            if reading.origin(sources[name]) is not None:
+                solution.constraint[name] = {"Dual": dual}
     return solution
 
 

@@ -42,6 +42,7 @@ class Level:
     equality: Array
     labels: tuple[Label, ...]
     pareto: str | None = None
+    is_pessimistic: bool = False  # the leader plans for the worst of its optimal responses
     duals: tuple[DualLink, ...] = ()
     weights: slice | None = None  # the parameters that scale `functions`, once scaled
     constants: SX = field(default_factory=lambda: ca.SX(0.0))  # of the objectives, never scaled

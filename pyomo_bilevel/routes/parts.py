@@ -146,7 +146,12 @@ class _Search:
         if part.point is not None:
             model.start[:] = part.point
         absolute, relative = self._gaps[0] / (2 * len(self._parts)), self._gaps[1] / 2
-        changes = {"absolute_gap": absolute, "relative_gap": relative, "tee": False}
+        changes = {
+            "absolute_gap": absolute,
+            "relative_gap": relative,
+            "tee": False,
+            "logfile": None,
+        }
         options = SimpleNamespace(**{**vars(self._run.options), **changes})
         return Task(
             partial(follow, routes=self._routes), scaled(model.as_problem()), options, seconds

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 
 from ..analysis import structure
-from ..analysis.requirements import require_continuous, require_one_objective
+from ..analysis.requirements import require_clear_ties, require_continuous, require_one_objective
 from ..engines.clock import OutOfTime
 from ..problem.bilevel import Level, Problem
 from ..reformulations.cones import in_convex_form
@@ -15,7 +15,7 @@ from ..running import gaps
 from ..running.method import Method, Option, iteration_limit, nonnegative, whole
 from ..running.run import Run
 from ..verification.efficiency import ratios
-from . import cells, local, parts, smoothed
+from . import cells, local, parts, pessimistic, smoothed
 from .clauses import branching
 from .convex import route as convex
 from .convex import sweep
@@ -37,10 +37,11 @@ _CONVEX = (sweep.ROUTE, convex.ROUTE)
 
 
 def _table(*last: Route) -> tuple[Route, ...]:
-    """Independent parts and problems with lifted kinks follow the rest of the table."""
+    """The first three routes make other problems, which follow the rest of the table."""
     whole = (*_LINEAR, *last)
     smooth = (parts.route(whole), *whole)
-    return (smoothed.route(smooth), *smooth)
+    optimistic = (smoothed.route(smooth), *smooth)
+    return (pessimistic.route(optimistic), *optimistic)
 
 
 AUTOMATIC = _table(local.SIMPLE, *_CONVEX, local.ROUTE)
@@ -75,6 +76,8 @@ def _solve(routes: Sequence[Route], run: Run) -> None:
 
 
 def _require(problem: Problem, who: str) -> None:
+    if structure.pessimists(problem):
+        require_clear_ties(problem, "ties='pessimistic'")
     if structure.first_rivalry(problem):
         who, alternative = f"In a Nash game, {who}", "No solver here takes both."
         require_continuous(problem, who, *problem.followers, alternative=alternative)
@@ -106,6 +109,7 @@ BILEVEL = Method(
             f"that {duality.SECONDS:g} for linear followers, else {local.PROOF_SECONDS:g}.",
         ),
     ),
+    takes_pessimism=True,
 )
 
 BILEVEL_GLOBAL = Method(
@@ -121,4 +125,5 @@ BILEVEL_GLOBAL = Method(
             f"{relaxation.ROUNDS} if nonlinear and without `timelimit`.",
         ),
     ),
+    takes_pessimism=True,
 )

@@ -26,6 +26,7 @@ class Method(NamedTuple):
     require: Callable[[Problem, str], None]  # raises UnsupportedModelError
     solve: Callable[[Run], None]
     options: tuple[Option, ...]  # its own; `tol` and `max_iter` among them
+    takes_pessimism: bool = False
 
 
 def _as_number(value: Any) -> float:

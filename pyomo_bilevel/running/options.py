@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import os
+import re
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
@@ -24,8 +26,24 @@ def _executor(value: Any) -> Any:
     return value
 
 
+def _no_file(value: Any) -> None:
+    raise ValueError("these solvers write no solution file; use results.write(filename=...)")
+
+
+def _patterns(value: Any) -> tuple[str, ...]:
+    try:
+        return tuple(
+            re.compile(name).pattern for name in ([value] if isinstance(value, str) else value)
+        )
+    except re.error as error:
+        raise ValueError(f"expected names or regular expressions ({error})") from None
+
+
 COMMON = (
     Option("tee", False, boolean, "Print the iterations."),
+    Option("logfile", None, os.fspath, "A file for what `tee` would print."),
+    Option("solnfile", None, _no_file, "Only `None`; `results.write` saves a solution."),
+    Option("suffixes", (), _patterns, 'With `["dual"]`, the results hold the followers\' duals.'),
     Option("timelimit", None, nonnegative, "Seconds for the whole solve, checking included."),
     Option("load_solutions", True, boolean, "Load the verified point into the model."),
     Option("polish", True, boolean, "Repair and polish a last point that is not a sound answer."),

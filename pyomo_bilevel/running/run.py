@@ -63,6 +63,10 @@ class Run:
         return math.inf if self.found.incumbent is None else self.found.incumbent.objective
 
     @property
+    def is_watched(self) -> bool:
+        return bool(self.options.tee or self.options.logfile)
+
+    @property
     def to_beat(self) -> float:
         return min(self.best, self.ceiling)
 

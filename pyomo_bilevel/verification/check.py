@@ -18,6 +18,7 @@ from .feasibility import largest_violation, rejecting_constraint, violation
 from .linear import are_multipliers, exact_multipliers, is_exactly_feasible, is_explained
 from .response import CERTAINTIES, Responder, Response
 from .stationarity import State, inspect, magnitudes, sharpen
+from .ties import threat
 
 
 @dataclass
@@ -50,6 +51,28 @@ class Checker:
 
     def check(self, point: Array, thorough: bool = False) -> Verdict:
         """Unless `thorough`, the check ends at the first objection that it finds."""
+        verdict = self._check_responses(point, thorough)
+        if verdict.ok and structure.pessimists(self.problem):
+            self._judge_ties(verdict)
+        return verdict
+
+    def _judge_ties(self, verdict: Verdict) -> None:
+        local = rescaled(self.problem, verdict.point)
+        followers, weight = structure.pessimists(local), local.weights(local.leader)[0]
+        found = threat(local, self.engines, verdict.point, followers)
+        verdict.certainty = verdict.certainty if found.is_sure else "multistart"
+        verdict.violation = max(verdict.violation, found.violation)
+        allowed = LEADER_GAIN * (min(1 / weight, 10) + abs(local.objective(verdict.point)) / weight)
+        if found.broken:
+            rival, harm = found.breaker, f"breaks the leader's constraint '{found.broken}'"
+        elif found.loss > allowed:
+            rival, harm = found.worst, f"costs the leader {found.loss:.3g} more"
+        else:
+            return
+        verdict.objections.append(f"a response that is just as good for the follower {harm}")
+        verdict.better, verdict.is_exact = dict.fromkeys(followers, rival), False
+
+    def _check_responses(self, point: Array, thorough: bool) -> Verdict:
         verdict = Verdict(point, self.problem.objective(point), thorough)
         if not np.isfinite(point).all():
             verdict.violation = verdict.gap = math.inf
@@ -63,7 +86,7 @@ class Checker:
         verdict.violation, objection = violation(local, point)
         whole = np.where(local.integer, point.round(), point)
         if objection is None and (whole != point).any():  # a big-M would magnify the difference
-            return replace(self.check(whole, thorough), point=point)
+            return replace(self._check_responses(whole, thorough), point=point)
         verdict.objections += [objection] if objection else []
         for follower in local.followers if verdict.ok or thorough else ():
             self._judge(local, follower, verdict)

@@ -7,7 +7,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core import (
     Binary,
     ConcreteModel,
@@ -21,6 +20,7 @@ from pyomo.core import (
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from ..._errors import ModelError
+from ..._threads import paused_collector
 from ..blocks import LowerLevel
 from . import table as tables
 from .auxiliary import Auxiliary
@@ -36,7 +36,7 @@ def read_mps(path: str | os.PathLike[str], aux: str | os.PathLike[str] | None = 
     `rows[name]` and `objective`. A faulty file raises a ModelError that names its line.
     """
     path = Path(path)
-    with PauseGC():
+    with paused_collector():
         if aux is None and path.name.lower().endswith((".aux", ".aux.gz")):
             auxiliary = Auxiliary(Text(path))
             path = _mps_beside(path, auxiliary.mps_name)

@@ -54,6 +54,8 @@ def _require_format(reading: Reading) -> None:
         fault = "a follower without variables. Give it one"
     elif followers[0].pareto:
         fault = f"the several objectives of '{followers[0].name}'. Keep one"
+    elif followers[0].is_pessimistic:
+        fault = f"the pessimistic ties of '{followers[0].name}'. Leave ties= out"
     elif followers[0].duals:
         name = reading.problem.names[followers[0].duals[0].variable]
         fault = f"the multiplier '{name}'. Remove dual_of"

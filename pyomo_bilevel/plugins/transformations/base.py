@@ -6,15 +6,15 @@ import logging
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
-from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Objective, Transformation
 
 from ..._errors import ModelError, UnsupportedModelError
 from ..._libraries import np
+from ..._threads import paused_collector
 from ...analysis import structure
 from ...analysis.polynomials import bilinear_form, first_beyond_bilinear
-from ...analysis.requirements import require_continuous, require_one_objective
+from ...analysis.requirements import require_continuous, require_one_objective, require_optimism
 from ...modeling.blocks import GUARD
 from ...modeling.reader import Reading, read
 from ...modeling.reformulation import Reformulation
@@ -65,7 +65,7 @@ class BilevelTransformation(Transformation):
     def _transform(self, model: Any, keywords: dict[str, Any]) -> Reformulation:
         options = validated(self._name, self._options, keywords)
         options.replaced, options.keeps_sense = set(), False  # the user's constraints to switch off
-        with PauseGC(), np.errstate(all="ignore"):
+        with paused_collector(), np.errstate(all="ignore"):
             reading = read(model)
             if reading.components.reformulations:
                 raise ModelError(
@@ -73,6 +73,7 @@ class BilevelTransformation(Transformation):
                     f"('{reading.components.reformulations[0].name}'). "
                     f"Apply {self._name} to the bilevel model; create_using leaves that as it was."
                 )
+            require_optimism(reading.problem, self._name)
             program = self._program(reading, options)
             block = self._block_type(concrete=True)
             model.add_component(unique_component_name(model, "bilevel"), block)

@@ -153,7 +153,7 @@ class _Search:
             nodes=nodes,
             seconds=min(seconds, self._remaining),
             overtime=max(self._remaining - seconds, 0.0) if is_bound else 0.0,
-            watch=scout.watch if is_bound and run.options.tee else None,
+            watch=scout.watch if is_bound and run.is_watched else None,
         )
         return run.engines.mixed(milp, effort)
 

@@ -76,7 +76,7 @@ class Search:
         return bool(milp.cost @ node.point + milp.constant >= cutoff)
 
     def _report(self, node: Node) -> None:
-        if self._run.options.tee or self.incumbents.is_due:
+        if self._run.is_watched or self.incumbents.is_due:
             bound = self.bound(node.tree_bound)
             self._scout.watch(self.incumbents.best, bound)
             if self.incumbents.is_due:

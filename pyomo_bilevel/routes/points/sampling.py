@@ -1,6 +1,6 @@
 """Points without derivatives: sample the leader's choices, and move the best one step by step.
 
-It serves models with integers, to which no local method applies.
+It serves models with integers or pessimistic ties, to which no local method applies.
 """
 
 from __future__ import annotations
@@ -8,26 +8,23 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 
 from ..._libraries import Array, np
 from ...analysis import structure
 from ...analysis.convexity import depends_mask
-from ...engines.effort import Effort
-from ...engines.scip_expressions import Untranslatable
 from ...problem.bilevel import violations
 from ...problem.sampling import scatter
 from ...problem.symbols import pick
-from ...reformulations.high_point import high_point
 from ...running.run import Run
 from ...tolerances import FEASIBILITY, NOISE
+from ...verification.completion import best_for_leader
 from ...verification.repair import repair, with_responses
+from ...verification.ties import with_worst_ties
 
 SECONDS, SHARE = 20.0, 0.5  # for the whole search: without a time limit, or as a share of it
 SAMPLING_SHARE = 0.4  # of that
 SAMPLES_EACH, MOST_SAMPLES = 16, 64
 FIRST_STEP, LAST_STEP = 0.25, 1e-4  # as shares of a variable's range
-COMPLETION = Effort(relative_gap=NOISE, nodes=50, seconds=1.0)
 
 
 class LeaderSearch:
@@ -42,12 +39,12 @@ class LeaderSearch:
         self._point = problem.start if incumbent is None else incumbent.point
         self._best, self._seen = run.best, set[bytes]()
 
-    def search(self) -> None:
+    def search(self, share: float = SHARE) -> None:
         problem, links, clock = self._problem, self._links, self._clock
         if not len(links):
             return
         self._run.step("Sampled the leader's choices, and searched around the best.")
-        seconds, began = SHARE * clock.remaining, clock.elapsed
+        seconds, began = share * clock.remaining, clock.elapsed
         seconds = seconds if seconds < math.inf else SECONDS
         box = problem.lower[links], problem.upper[links]
         count = min(SAMPLES_EACH * len(links), MOST_SAMPLES)
@@ -96,13 +93,17 @@ class LeaderSearch:
         self._seen.add(key)
         if (responded := with_responses(run.checker, point)[0]) is None:
             return False
-        point = self._completed(responded)
+        if structure.pessimists(problem):
+            responded = with_worst_ties(problem, run.engines, responded)
+        point = best_for_leader(problem, run.engines, responded, self._rest)
         value = problem.objective(point)
         if not (value < self._best - NOISE * abs(value) and self._keeps(point, slice(None))):
             return False
+        if not (verdict := run.offer(point, mend=False)).ok:
+            run.keep(verdict := repair(run.checker, point, is_quick=True))
+        if not verdict.ok:
+            return False
         self._point, self._best = point, value
-        if not run.offer(point, mend=False).ok:
-            run.keep(repair(run.checker, point, is_quick=True))
         run.record_bounds(point)
         return True
 
@@ -110,17 +111,3 @@ class LeaderSearch:
         leader = self._problem.leader
         excess = violations(self._problem.evaluate(leader, point)[1], leader.equality)
         return bool((excess[rows] <= FEASIBILITY).all())
-
-    def _completed(self, point: Array) -> Array:
-        """With the best values for the leader's variables that no follower reads."""
-        problem, rest = self._problem, self._rest
-        if len(rest):
-            lower, upper = point.copy(), point.copy()
-            lower[rest], upper[rest] = problem.lower[rest], problem.upper[rest]
-            program = problem.memo("high point", lambda: high_point(problem)).following(problem)
-            with suppress(Untranslatable):
-                found = self._run.engines.spatial(program.at(lower=lower, upper=upper), COMPLETION)
-                if found.point is not None:
-                    whole = np.where(problem.integer, found.point.round(), found.point)
-                    return whole.clip(lower, upper)
-        return point

@@ -147,7 +147,7 @@ class Master:
             nodes=int(min(nodes, self._nodes, 1e15)),
             seconds=seconds,
             guards_poles=True,
-            watch=run.watch if run.options.tee else None,
+            watch=run.watch if run.is_watched else None,
         )
 
     def _closure(self) -> Solution:

@@ -1,0 +1,221 @@
+"""Pessimistic ties: bounds from two optimistic problems, and points from the worst responses.
+
+The optimistic optimum is a bound, and often the answer. If it rests on a tie, a small move of the
+leader may break that tie. Otherwise the problem with adversaries is solved, which is exact.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from types import SimpleNamespace
+
+from .._errors import UnsupportedModelError
+from .._libraries import Array, np
+from ..analysis import structure
+from ..analysis.convexity import depends_mask
+from ..engines.clock import OutOfTime
+from ..problem import linalg
+from ..problem.bilevel import Problem
+from ..problem.scaling import slopes
+from ..problem.symbols import column
+from ..reformulations.reductions.pessimism import as_optimistic, with_adversaries
+from ..running import gaps
+from ..running.run import Run
+from ..tolerances import ACTIVE, FEASIBILITY, TINY
+from ..verification.completion import best_for_leader
+from ..verification.repair import with_responses
+from ..verification.ties import threat, with_worst_ties
+from .points.sampling import LeaderSearch
+from .route import Route, follow
+
+OPTIMISTIC_SHARE, ADVERSARIAL_SHARE = 0.3, 0.8  # of the time that is left
+INNER_GAP = 0.25  # of the gap; the rest is for the move that breaks a tie
+MOVES = (0.5, 0.05)  # shares of the gap that such a move may cost, by the slopes
+RIVALS = 8  # tied responses that one direction is made to shun
+MOST_AXES = 10
+
+
+class _Search:
+    def __init__(self, run: Run, routes: Sequence[Route]) -> None:
+        self._run, self._routes, self._problem, problem = run, routes, run.problem, run.problem
+        self._pessimists, links = (
+            structure.pessimists(problem),
+            structure.linking_variables(problem),
+        )
+        self._movable, self._rest = (
+            links[~problem.integer[links]],
+            np.setdiff1d(problem.leader.variables, links),
+        )
+
+    def solve(self) -> bool:
+        run, problem = self._run, self._problem
+        # Only where the optimum is attained can the narrow gap be met.
+        is_attained = not len(self._movable) or not structure.first_integer(
+            problem, *problem.followers
+        )
+        gaps.apply_gaps(run, is_linear=is_attained and structure.first_nonlinear(problem) is None)
+        run.step("Bounded the pessimistic problem by the optimistic one.")
+        hopeful = self._solve_inner(as_optimistic(problem), OPTIMISTIC_SHARE, is_bound=True)
+        responses = column(map(problem.own, self._pessimists))
+        if not run.is_settled and depends_mask(problem.leader.functions, responses).any():
+            if structure.first_nonlinear(problem) and not run.is_proved:
+                LeaderSearch(run).search(share=OPTIMISTIC_SHARE)
+            self._face_adversaries(hopeful)
+        elif hopeful.found.proof == "unbounded":
+            run.found.proof = "unbounded"
+        if not run.is_settled:
+            run.engines.clock.check()
+        return True
+
+    def _face_adversaries(self, hopeful: Run) -> None:
+        run, problem = self._run, self._problem
+        if run.is_proved:
+            return
+        run.step("Gave the leader's functions adversaries, who choose among the ties.")
+        # An adversary must have an optimal response wherever its supremum is finite.
+        own = np.concatenate([follower.variables for follower in self._pessimists])
+        is_exact = np.isfinite(problem.upper - problem.lower)[own].all()
+        whole = with_adversaries(problem)
+        is_exact |= all(structure.is_linear_program(whole, f) for f in whole.followers)
+        if structure.first_rivalry(whole) and structure.first_integer(whole, *whole.followers):
+            raise UnsupportedModelError(
+                "A nonlinear function of the leader joins optimistic and pessimistic followers "
+                "with integers. Give all followers the same ties=."
+            )
+        wary = self._solve_inner(whole, ADVERSARIAL_SHARE, is_exact)
+        if wary.found.proof == hopeful.found.proof == "unbounded":
+            run.found.proof = "unbounded"
+        elif wary.found.is_stopped and not run.is_settled:
+            LeaderSearch(run).search(share=1.0)
+            raise OutOfTime
+
+    def _solve_inner(self, problem: Problem, share: float, is_bound: bool) -> Run:
+        """Take its bound, and what its point leads to."""
+        run, clock = self._run, self._run.engines.clock
+        weight = self._problem.weights(self._problem.leader)[0]
+        narrower = {
+            "absolute_gap": INNER_GAP * run.gaps[0] / weight,
+            "relative_gap": INNER_GAP * run.gaps[1],
+        }
+        inner = Run(problem, run.engines, SimpleNamespace(**vars(run.options) | narrower))
+        problem.facts["spread"] = gaps.spread(self._problem)
+        try:
+            with clock.limited(share * clock.remaining):
+                follow(inner, self._routes)
+                inner.make_exact()
+        except OutOfTime:
+            inner.found.is_stopped = True
+        finally:
+            found, ratio = inner.found, weight / problem.weights(problem.leader)[0]
+            run.found.is_cut_short = found.is_cut_short
+            if is_bound and not inner.is_contradicted:
+                run.raise_bound(ratio * min(found.bound, inner.best))
+                if found.proof == "infeasible" and found.incumbent is None:
+                    run.found.proof = "infeasible"
+            with suppress(OutOfTime), clock.despite_stop():
+                if found.incumbent is not None:
+                    self._settle(found.incumbent.point[: self._problem.size], ratio * inner.best)
+                run.record_bounds()
+        return inner
+
+    def _try(self, point: Array) -> Array | None:
+        """Offer the worst responses to a choice. Returns the point with any optimal ones."""
+        run, problem = self._run, self._problem
+        if (responded := with_responses(run.checker, point)[0]) is None:
+            return None
+        kept = responded.copy()
+        for follower in problem.followers:  # an optimistic follower may keep its favourite
+            if not follower.is_pessimistic:
+                kept[follower.variables] = point[follower.variables]
+        for start in (kept, responded) if (kept != responded).any() else (responded,):
+            worst = with_worst_ties(problem, run.engines, start)
+            if not run.offer(worst, mend=False).ok or len(self._rest):
+                worst = best_for_leader(problem, run.engines, worst, self._rest)
+                run.offer(with_worst_ties(problem, run.engines, worst), mend=False)
+        return responded
+
+    def _settle(self, point: Array, promised: float) -> None:
+        """Try an optimistic problem's choice. If ties spoil its value, try moves that break them."""
+        run, problem, movable = self._run, self._problem, self._movable
+        gap = max(run.gaps[0], run.gaps[1] * abs(promised))
+        self._try(point)
+        if run.best <= promised + gap / 2 or not len(movable):
+            return
+        slope = abs(linalg.dense(slopes(problem, problem.leader, point)[:1])[0])
+        sizes = 1 + abs(point[movable]).max()
+        before = run.best
+        for direction in self._directions(point):
+            reach = gap / max(slope[movable] @ abs(direction), slope.max(), TINY)
+            for share in MOVES:
+                moved = point.copy()
+                moved[movable] += direction * np.clip(
+                    share * reach, FEASIBILITY * share, 100 * ACTIVE * sizes
+                )
+                self._try(problem.clip(moved))
+                if run.best < before and run.best <= promised + (1 - INNER_GAP) * gap:
+                    run.note(
+                        "The optimum may not be attained: the point lies just off a tie, at which "
+                        "the follower has a response that is worse for the leader."
+                    )
+                    return
+
+    def _directions(self, point: Array) -> Iterator[Array]:
+        """First one that makes the harmful ties dearer than the point's own responses. Then the
+        diagonals and the axes, for a tie that a row can rule out."""
+        count = len(self._movable)
+        if (shunning := self._shunning(point)) is not None:
+            yield shunning
+        yield from (sign * np.ones(count) for sign in (-1, 1))
+        for k in range(min(count, MOST_AXES) if count > 1 else 0):
+            yield from (sign * np.eye(1, count, k)[0] for sign in (-1, 1))
+
+    def _shunning(self, point: Array) -> Array | None:
+        """An LP widens the least margin by which the rivals met so far lose, to first order."""
+        problem, engines, movable = self._problem, self._run.engines, self._movable
+
+        def cost_slope(at: Array) -> Array:
+            return sum(
+                linalg.dense(slopes(problem, f, at)[:1])[0][movable] for f in self._pessimists
+            )
+
+        lower, upper = (
+            -1.0 * (point > problem.lower)[movable],
+            1.0 * (point < problem.upper)[movable],
+        )
+        probe, margins, direction = point, [], None
+        for _ in range(RIVALS):
+            if (responded := with_responses(self._run.checker, probe)[0]) is None:
+                break
+            found = threat(problem, engines, responded, self._pessimists)
+            rival = found.breaker if found.broken else found.worst
+            if (
+                not found.broken
+                and problem.objective(rival) <= problem.objective(point) + 100 * ACTIVE
+            ):
+                break
+            margins.append(np.append(cost_slope(rival) - cost_slope(point), -1.0))
+            program = engines.linear(
+                np.array(margins), 0.0, math.inf, np.append(lower, 0.0), np.append(upper, math.inf)
+            )
+            widest = program.estimate(-np.eye(1, len(movable) + 1, len(movable))[0])
+            if widest.status != "optimal" or widest.objective > -FEASIBILITY:
+                break
+            direction, probe = widest.point[:-1], point.copy()
+            probe[movable] += ACTIVE * direction
+        return direction
+
+
+def route(routes: Sequence[Route]) -> Route:
+    """The optimistic problems follow `routes`."""
+    return Route(_accepts, partial(_solve, routes))
+
+
+def _accepts(problem: Problem) -> bool:
+    return bool(structure.pessimists(problem))
+
+
+def _solve(routes: Sequence[Route], run: Run) -> bool:
+    return _Search(run, routes).solve()
