@@ -162,16 +162,19 @@ def first_rivalry(problem: Problem) -> tuple[str, str] | None:
     return None
 
 
+def mentioned(expressions: SX, variables: SX) -> Array:
+    """Which of some variables occur in the expressions."""
+    if not (expressions.numel() and variables.numel()):
+        return np.zeros(variables.numel(), dtype=bool)
+    return np.array(ca.which_depends(expressions, variables, 1, False), dtype=bool)
+
+
 def linking_variables(problem: Problem) -> Array:
     """The positions of the leader's variables that some follower reads."""
 
     def build() -> Array:
-        leaders = problem.leader.variables
-        if not len(leaders):
-            return leaders
         functions = column(follower.functions for follower in problem.followers)
-        is_read = ca.which_depends(functions, problem.own(problem.leader), 1, False)
-        return leaders[np.array(is_read, dtype=bool)]
+        return problem.leader.variables[mentioned(functions, problem.own(problem.leader))]
 
     return problem.memo("linking variables", build)
 
@@ -179,9 +182,7 @@ def linking_variables(problem: Problem) -> Array:
 def pricing_variables(problem: Problem) -> Array:
     """The linking variables that stand in no follower's rows."""
     links, rows = linking_variables(problem), column(f.rows for f in problem.followers)
-    if not (len(links) and rows.numel()):
-        return links
-    return links[~np.array(ca.which_depends(rows, pick(problem.variables, links), 1, False), bool)]
+    return links[~mentioned(rows, pick(problem.variables, links))]
 
 
 def has_kink(problem: Problem, expressions: SX) -> bool:

@@ -5,6 +5,7 @@ Every M comes from bounds. Where there is none, a row is multiplied by its binar
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -74,7 +75,7 @@ def expanded(model: Any) -> Expanded | None:
         if _active(copy, Complementarity):
             TransformationFactory("mpec.simple_disjunction").apply_to(copy)
         if logic := _active(copy, LogicalConstraint):
-            TransformationFactory("core.logical_to_linear").apply_to(copy, targets=logic)
+            TransformationFactory("contrib.logical_to_disjunctive").apply_to(copy, targets=logic)
         _write_sets(copy)
         _write_disjunctions(copy)
     except (GDP_Error, ValueError, RuntimeError, NotImplementedError) as error:
@@ -152,15 +153,16 @@ def _write_sets(model: Any) -> None:
     for each in sets:
         members = [variable for variable, _ in sorted(each.get_items(), key=lambda item: item[1])]
         each.deactivate()
-        if (count := len(members) - each.level + 1) <= 1:
+        if (count := len(members) - each.level) <= 0:
             continue
         block = _add(each.parent_block(), f"{each.local_name}_as_binaries", Block(concrete=True))
-        block.window, block.rows = Var(range(count), domain=Binary), ConstraintList()
-        block.rows.add(sum(block.window.values()) == 1)
+        # Each binary says that the window begins after a member, so a branch halves the set.
+        block.is_past, block.rows = Var(range(count), domain=Binary), ConstraintList()
+        steps = [*[1] * each.level, *block.is_past.values(), *[0] * each.level]
+        for earlier, later in itertools.pairwise(block.is_past.values()):
+            block.rows.add(later <= earlier)
         for k, variable in enumerate(members):
-            is_open = sum(
-                block.window[j] for j in range(max(k - each.level + 1, 0), min(k + 1, count))
-            )
+            is_open = steps[k] - steps[k + each.level]
             low, high = box[follower_of(each)][variable]
             if not math.isfinite(high - low):
                 block.rows.add(variable * (1 - is_open) == 0)

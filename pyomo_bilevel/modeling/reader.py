@@ -14,7 +14,10 @@ from pyomo.core.base.component_namer import index_repr
 from .._errors import ModelError, UnsupportedModelError
 from .._libraries import Array, np
 from .._threads import paused_collector
+from ..analysis.convexity import depends_mask
+from ..analysis.structure import pessimists
 from ..problem.bilevel import Label, Problem
+from ..problem.symbols import pick
 from ..tolerances import ACCURACY
 from .compiler import LevelForms, Structure, compile_problem
 from .components import Components, LevelComponents, collect
@@ -62,7 +65,22 @@ def read_expanded(model: Any) -> Reading:
     if (copy := expanded(model)) is None:
         return read(model)
     with paused_collector():
-        return replace(_read(copy.model, model), origins=copy.origins)
+        reading = replace(_read(copy.model, model), origins=copy.origins)
+    _refuse_logic_on_ties(reading)
+    return reading
+
+
+def _refuse_logic_on_ties(reading: Reading) -> None:
+    """An added binary would have to suit every tie at once, which the user did not ask for."""
+    problem = reading.problem
+    rows, is_added = problem.leader.rows, [reading.origin(v) is None for v in reading.variables]
+    has_added = depends_mask(rows, pick(problem.variables, np.array(is_added)))
+    for follower in pessimists(problem):
+        if (has_added & depends_mask(rows, problem.own(follower))).any():
+            raise UnsupportedModelError(
+                "The leader has a logical constraint, an SOS or a Complementarity on variables of "
+                f"'{follower.name}', whose ties are pessimistic. Write it with linear constraints."
+            )
 
 
 def as_value(variable: Any, number: float) -> float | bool:

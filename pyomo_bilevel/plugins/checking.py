@@ -23,6 +23,7 @@ from ..verification.check import Checker, Verdict
 from ..verification.completion import consistent
 from ..verification.repair import repair
 from ..verification.ties import threat, with_worst_ties
+from .loading import follow_binaries
 
 _CHECKS = {
     "convex": "a convex solve",
@@ -53,8 +54,8 @@ class Verification:
         if self.tie_loss is None:
             return ""
         return (
-            f" Among the follower's ties, the leader's objective can be worse by {self.tie_loss:.3g}"
-            f" and its constraints broken by {self.tie_violation:.3g}."
+            " Among the follower's ties, the leader's objective can be worse by "
+            f"{self.tie_loss:.3g}, and its constraints broken by {self.tie_violation:.3g}."
         )
 
     def __str__(self) -> str:
@@ -217,4 +218,5 @@ def respond(model: Any) -> Verification:
         )
     for variable, number in _values(reading, chosen, point):
         variable.set_value(number, skip_validation=True)
+    follow_binaries(reading)
     return verify(model)

@@ -89,7 +89,7 @@ class BilevelSolver(OptSolver):
         if results.solver.verified and (options.load_solutions or reading.origins is not None):
             results._smap = symbols_of(reading, results)
         if options.load_solutions and results.solver.verified:
-            load(model, results)
+            load(model, reading, results)
         return results
 
 

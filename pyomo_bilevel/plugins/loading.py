@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.core import Suffix, SymbolMap
+from pyomo.core import BooleanVar, Suffix, SymbolMap
 from pyomo.opt import SolverStatus
 
 from ..modeling.reader import Reading
@@ -31,7 +31,15 @@ def symbols_of(reading: Reading, results: Any) -> Any:
     return symbols
 
 
-def load(model: Any, results: Any) -> None:
+def follow_binaries(reading: Reading) -> None:
+    """Set each BooleanVar that the user has associated with a binary."""
+    for flag in reading.origins.values() if reading.origins is not None else ():
+        binary = flag.get_associated_binary() if flag.ctype is BooleanVar else None
+        if binary is not None and binary.value is not None and not flag.fixed:
+            flag.set_value(binary.value > 0.5)
+
+
+def load(model: Any, reading: Reading, results: Any) -> None:
     by_name = results._smap.bySymbol
     duals = [
         (by_name[name], entry["Dual"]) for name, entry in results.solution(0).constraint.items()
@@ -39,6 +47,7 @@ def load(model: Any, results: Any) -> None:
     status, results.solver.status = results.solver.status, SolverStatus.ok  # or Pyomo warns
     model.model().solutions.load_from(results)
     results.solver.status = status
+    follow_binaries(reading)
     for suffix in dual_suffixes(model):
         if (block := suffix.parent_block()) is not model.model():  # Pyomo fills only the model's
             suffix.clear()

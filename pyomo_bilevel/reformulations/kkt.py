@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .._libraries import SX, Array, ca, np
+from ..analysis import structure
 from ..analysis.convexity import affine_mask, depends_mask
 from ..problem.bilevel import Label, Level, Problem
 from ..problem.program import Program
@@ -70,6 +71,18 @@ def lagrangian(
     return Lagrangian(
         program, objective, rows, equality, labels, multipliers, positions, continuous
     )
+
+
+def necessary_conditions(problem: Problem, follower: Level) -> str | None:
+    """Which first-order conditions every optimal response is known to satisfy."""
+    if follower.pareto:
+        return "kkt"
+    if problem.integer[follower.variables].all() or structure.first_rough(problem, follower):
+        return None
+    is_curved = ~structure.analysis(problem, follower).affine[1:]
+    if follower.duals or not is_curved.any():  # dual_of asks for a multiplier to exist
+        return "kkt"
+    return None if (is_curved & follower.equality).any() else "fritz john"
 
 
 def with_conditions(

@@ -138,7 +138,7 @@ class _Search:
         return responded
 
     def _settle(self, point: Array, promised: float) -> None:
-        """Try an optimistic problem's choice. If ties spoil its value, try moves that break them."""
+        """Try an optimistic problem's choice. If ties spoil it, try moves that break them."""
         run, problem, movable = self._run, self._problem, self._movable
         gap = max(run.gaps[0], run.gaps[1] * abs(promised))
         self._try(point)

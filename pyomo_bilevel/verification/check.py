@@ -65,6 +65,8 @@ class Checker:
         allowed = LEADER_GAIN * (min(1 / weight, 10) + abs(local.objective(verdict.point)) / weight)
         if found.broken:
             rival, harm = found.breaker, f"breaks the leader's constraint '{found.broken}'"
+        elif found.loss == math.inf:
+            rival, harm = found.worst, "may cost the leader any amount more"
         elif found.loss > allowed:
             rival, harm = found.worst, f"costs the leader {found.loss:.3g} more"
         else:

@@ -18,6 +18,7 @@ from ..problem.bilevel import Level, Problem
 from ..problem.program import Program
 from ..problem.symbols import column, pick
 from ..reformulations.high_point import high_point
+from ..reformulations.kkt import necessary_conditions, with_conditions
 from ..tolerances import ACCURACY, CERTIFICATE, FEASIBILITY, LEANING, NOISE, SEARCH_ACCURACY
 from .linear import Tangent
 from .stationarity import inspect, is_isolated, sharpen
@@ -26,7 +27,7 @@ NODES, SECONDS = 20_000, 5.0  # for a nonlinear search; if it does not end, the 
 
 
 class Worst(NamedTuple):
-    value: float  # of the function, scaled; infinite if it has no maximum
+    value: float  # of the function, scaled; infinite if no maximum was found
     point: Array
     is_sure: bool = True
 
@@ -51,12 +52,12 @@ class Ties:
         is_linear = structure.is_linear_program(problem, follower)
         if is_continuous and is_linear and self._add_face(follower):
             return
-        if is_continuous and structure.is_convex_at(problem, follower, point):
-            if is_isolated(follower, inspect(problem, follower, point)):
-                return
+        is_convex = is_continuous and structure.is_convex_at(problem, follower, point)
+        if is_convex and is_isolated(follower, inspect(problem, follower, point)):
+            return
         self._curved += [] if is_linear else [follower]
         value = problem.evaluate(follower, point)[0][0]
-        slack = (ACCURACY if is_linear else SEARCH_ACCURACY) + CERTIFICATE * abs(value)
+        slack = (ACCURACY if is_linear else NOISE) + CERTIFICATE * abs(value)
         self._lower[own], self._upper[own] = problem.lower[own], problem.upper[own]
         self._rows += [self._eased(follower), follower.objectives - float(value + slack)]
         self._equality += [follower.equality, np.zeros(1, dtype=bool)]
@@ -99,22 +100,30 @@ class Ties:
             start=self._point.clip(self._lower, self._upper),
             integer=problem.integer & (self._lower < self._upper),
         )
-        own = Worst(-program.evaluate(self._point)[0], self._point)
+        plain = program
+
+        def value_at(point: Array) -> float:
+            return -plain.evaluate(point)[0]
+
+        own = Worst(value_at(self._point), self._point)
+        for follower in self._curved:  # a ceiling alone lets a point stray by the root of its slack
+            if kind := necessary_conditions(problem, follower):
+                program = with_conditions(program, problem, follower, fritz_john=kind != "kkt")
         found = self._search(program, own.value)
-        if found.status == "unbounded":
+        if found.status == "unbounded" or (found.status == "failed" and found.point is None):
             return Worst(math.inf, self._point)
         is_sure = found.status in ("optimal", "infeasible")
         if found.point is None:
             return own._replace(is_sure=is_sure)
-        point = self._sharpened(found.point.clip(self._lower, self._upper))
-        other = Worst(-program.evaluate(point)[0], point, is_sure)
+        point = self._sharpened(found.point[: problem.size].clip(self._lower, self._upper))
+        other = Worst(value_at(point), point, is_sure)
         return other if other.value > own.value else own._replace(is_sure=is_sure)
 
     def _search(self, program: Program, known: float) -> Solution:
         gap = NOISE * (1 + abs(known))
         effort = Effort(-known - gap, gap, feasibility=ACCURACY, lowers_floor=True)
         if self._curved or not structure.jointly_affine(self._problem, self._problem.leader).all():
-            effort = effort._replace(nodes=NODES, seconds=SECONDS)
+            effort = effort._replace(nodes=NODES, seconds=SECONDS, feasibility=SEARCH_ACCURACY)
         with suppress(Untranslatable):
             found = self._engines.spatial(program, effort)
             self._engines.clock.check()
@@ -122,7 +131,6 @@ class Ties:
         return Solution("failed")
 
     def _sharpened(self, point: Array) -> Array:
-        """A ceiling on a curved cost lets a point stray by the root of its slack."""
         problem = self._problem
         point = np.where(problem.integer, point.round(), point)
         for follower in self._curved:

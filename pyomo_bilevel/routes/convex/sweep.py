@@ -11,7 +11,7 @@ import itertools
 import math
 from typing import NamedTuple
 
-from ..._libraries import Array, ca, np
+from ..._libraries import Array, np
 from ...analysis import structure
 from ...problem import linalg
 from ...problem.bilevel import Problem
@@ -60,7 +60,7 @@ def _families(problem: Problem) -> list[Family] | None:
 
 def _curve(run: Run) -> _Curve | None:
     problem, leader, (x,) = run.problem, run.problem.leader, run.problem.leader.variables
-    is_seen = np.array(ca.which_depends(leader.functions, problem.variables, 1, False))
+    is_seen = structure.mentioned(leader.functions, problem.variables)
     ends, families = (problem.lower[x], problem.upper[x]), _families(problem)
     if not families or not all(f.determines(is_seen, end) for f in families for end in ends):
         return None

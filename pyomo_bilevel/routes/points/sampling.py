@@ -24,7 +24,7 @@ from ...verification.ties import with_worst_ties
 SECONDS, SHARE = 20.0, 0.5  # for the whole search: without a time limit, or as a share of it
 SAMPLING_SHARE = 0.4  # of that
 SAMPLES_EACH, MOST_SAMPLES = 16, 64
-FIRST_STEP, LAST_STEP = 0.25, 1e-4  # as shares of a variable's range
+FIRST_STEP, LAST_STEP = 0.25, 1e-5  # as shares of a variable's range
 
 
 class LeaderSearch:
@@ -32,7 +32,11 @@ class LeaderSearch:
         self._run, self._problem, problem = run, run.problem, run.problem
         self._rng, self._clock = np.random.default_rng(run.options.seed), run.engines.clock
         self._links = structure.linking_variables(problem)
-        self._rest = np.setdiff1d(problem.leader.variables, self._links)
+        self._rest = rest = np.setdiff1d(problem.leader.variables, self._links)
+        if structure.pessimists(problem) and len(rest):
+            # These change which tie is the worst, so they cannot be set after the responses.
+            is_free = ~structure.mentioned(problem.leader.rows, pick(problem.variables, rest))
+            self._links, self._rest = np.append(self._links, rest[is_free]), rest[~is_free]
         unset = pick(problem.variables, np.delete(np.arange(problem.size), self._links))
         self._is_early = ~depends_mask(problem.leader.rows, unset)  # rows on the choice alone
         incumbent = run.found.incumbent

@@ -11,10 +11,10 @@ from ...engines.effort import Effort
 from ...engines.ranges import FAR
 from ...engines.scip_expressions import Untranslatable
 from ...engines.solution import Solution
-from ...problem.bilevel import Level, Problem
+from ...problem.bilevel import Problem
 from ...problem.program import Program
 from ...reformulations.high_point import high_point
-from ...reformulations.kkt import with_conditions
+from ...reformulations.kkt import necessary_conditions, with_conditions
 from ...reformulations.quadratic import with_convex_objective
 from ...running.run import Run
 from ...tolerances import ACCURACY, FEASIBILITY, NOISE, SEARCH_ACCURACY
@@ -24,18 +24,6 @@ from ..points.scout import is_tiny
 from .cuts import MARGIN, WIDEST, Cut, cut_for, leans_on_margin, with_cut
 
 FIRST_NODES = 2000
-
-
-def _conditions(problem: Problem, follower: Level) -> str | None:
-    """Which first-order conditions every optimal response is known to satisfy."""
-    if follower.pareto:
-        return "kkt"
-    if problem.integer[follower.variables].all() or structure.first_rough(problem, follower):
-        return None
-    is_curved = ~structure.analysis(problem, follower).affine[1:]
-    if follower.duals or not is_curved.any():  # dual_of asks for a multiplier to exist
-        return "kkt"
-    return None if (is_curved & follower.equality).any() else "fritz john"
 
 
 def _first_master(problem: Problem, kinds: tuple[str | None, ...]) -> tuple[Program, SX]:
@@ -56,7 +44,9 @@ class Master:
     def __init__(self, run: Run) -> None:
         self._run, problem = run, run.problem
         self._cuts: list[Cut] = []
-        self._build(tuple(_conditions(problem, follower) for follower in problem.followers))
+        self._build(
+            tuple(necessary_conditions(problem, follower) for follower in problem.followers)
+        )
         run.step("Bounded the problem by a relaxation, with cuts from better responses.")
         self._seen: list[Array] = []
         self._nodes = FIRST_NODES
