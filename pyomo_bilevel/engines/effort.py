@@ -19,6 +19,7 @@ class Effort(NamedTuple):
     overtime: float = 0.0  # seconds more that HiGHS, which cannot resume, may take if it is close
     guards_poles: bool = False  # relax a quotient to a product where its denominator may vanish
     lowers_floor: bool = False  # try again while the objective reaches the floor that it was given
+    spares_cuts: bool = False  # the general ones, which cost a small program most of its time
     watch: Callable[[float, float], None] | None = None  # hears the best value and the bound
 
     def weighted(self, weight: float) -> Effort:

@@ -157,6 +157,8 @@ def _configure(model: Any, effort: Effort, seconds: float) -> None:
             "numerics/feastol": effort.feasibility,
         }
     )
+    if effort.spares_cuts:
+        model.setParams({"separating/aggregation/freq": -1, "separating/gomory/freq": -1})
     if effort.cutoff < INFINITY:
         model.setObjlimit(effort.cutoff)
 

@@ -157,7 +157,9 @@ def _search(run: Run, first: int, last: int) -> None:
         seconds = PROOF_SECONDS * (10 if is_alone else 1)
     rounds = math.inf if options.max_iter is None else options.max_iter
     try:
-        master.advance(min(rounds, FIRST_ROUNDS), seconds / 4, FIRST_NODES)
+        master.advance(
+            min(rounds, FIRST_ROUNDS), min(seconds / 4, search.FIRST_SECONDS), FIRST_NODES
+        )
     except Untranslatable as error:
         if not _takes(kkt.METHOD, run.problem):
             raise search.refusal(run.problem, error) from None

@@ -163,8 +163,10 @@ class _Search:
 
     def spatial(self, tolerance: float, is_only_way: bool = False) -> Response | None:
         cutoff = math.inf if self._best is None else self._best.value - tolerance / 2
-        effort = Effort(cutoff, tolerance / 4, feasibility=ACCURACY, lowers_floor=is_only_way)
-        if not is_only_way:
+        effort = Effort(cutoff, tolerance / 4, feasibility=ACCURACY)
+        if is_only_way:
+            effort = effort._replace(lowers_floor=True, spares_cuts=True)
+        else:
             effort = effort._replace(nodes=SCIP_NODES, seconds=SCIP_SECONDS)
         try:
             found = self._engines.spatial(self._program(), effort)
