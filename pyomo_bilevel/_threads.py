@@ -7,13 +7,13 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 
-TICKER = "pyomo_bilevel progress"  # the name of the thread that prints it
-
 Manager = Callable[[], AbstractContextManager[None]]
 
 
 def is_only_thread() -> bool:
-    return sum(thread.name != TICKER for thread in threading.enumerate()) == 1
+    """Whether this is the main thread, and all others are daemons, such as the progress line's."""
+    working = [thread for thread in threading.enumerate() if not thread.daemon]
+    return working == [threading.current_thread()] == [threading.main_thread()]
 
 
 def shared(manager: Manager) -> Manager:

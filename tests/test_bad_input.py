@@ -76,7 +76,6 @@ FAULTS = [
     (lambda m: m.lower.y.fix(1), ModelError, "no variable to choose"),
     (add("deeper", lambda m: LowerLevel()), UnsupportedModelError, "lower.deeper"),
     (with_disjunct, UnsupportedModelError, "lower.choice"),
-    (add("set", lambda m: pyo.SOSConstraint(var=m.x, sos=1)), UnsupportedModelError, "lower.set"),
     (
         add(
             "pair",
@@ -85,9 +84,21 @@ FAULTS = [
         UnsupportedModelError,
         "lower.pair",
     ),
-    (with_logic, UnsupportedModelError, "'rule'"),
     (with_external, UnsupportedModelError, "lower.outside"),
 ]
+
+
+@pytest.mark.parametrize(
+    ("change", "text"),
+    [
+        (add("set", lambda m: pyo.SOSConstraint(var=m.x, sos=1)), "lower.set"),
+        (with_logic, "'rule'"),
+    ],
+)
+def test_a_transformation_names_what_only_the_solvers_read(change, text):
+    change(m := tracking())
+    with pytest.raises(UnsupportedModelError, match=f"{text}.*Use the solver bilevel"):
+        pyo.TransformationFactory("bilevel.kkt").apply_to(m)
 
 
 @pytest.mark.parametrize(("change", "error", "text"), FAULTS)

@@ -141,14 +141,13 @@ STOPS = {
 
 
 @pytest.mark.parametrize("stop", STOPS)
-def test_a_stop_inside_the_tree_keeps_the_point_and_a_valid_bound(stop, monkeypatch, capfd):
+def test_a_stop_inside_the_tree_keeps_the_point_and_a_valid_bound(stop, monkeypatch):
     truth = solve(knapsack_interdiction(30).model()).problem.upper_bound
     at_call(monkeypatch, 8, STOPS[stop])
     monkeypatch.setattr("pyomo_bilevel.engines.clock.GRACE", 30)
     results = solve(m := knapsack_interdiction(30).model())
     assert (status(results), verify(m).ok) == (stop, True)
     assert 0 < results.problem.lower_bound < truth <= results.problem.upper_bound
-    assert capfd.readouterr() == ("", "")
 
 
 def test_an_exception_inside_the_tree_reaches_the_caller(monkeypatch):

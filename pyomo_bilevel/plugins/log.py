@@ -8,7 +8,6 @@ from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 from typing import Any
 
-from .._threads import TICKER
 from ..engines.silence import say
 from ..running.run import Record, Run
 
@@ -72,7 +71,7 @@ def ticking(run: Run) -> Iterator[None]:
         while not is_over.wait(TICK):
             run.tell(run.progress())
 
-    thread = threading.Thread(target=tick, name=TICKER, daemon=True)
+    thread = threading.Thread(target=tick, daemon=True)
     thread.start()
     try:
         yield
