@@ -7,6 +7,7 @@ import convex_families as families
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import scaling
 from models import solve, status
 from pytest import approx
 from scipy.optimize import linprog, minimize, minimize_scalar
@@ -339,6 +340,13 @@ def test_a_large_nonconvex_follower_gets_the_bound_of_the_high_point():
     m.cost = pyo.Objective(expr=sum(m.x[k] - (1 + k % 3) * y[k] for k in size))
     truth = linprog([-1 - k % 3 for k in size], [[1] * 150], [100], bounds=(0, 1)).fun
     assert solve(m, proof_time=0).problem.lower_bound == approx(truth)
+
+
+def test_a_large_model_ends_no_worse_than_its_local_method():
+    """Many responses end on a bound here, where the descent alone stalls."""
+    both = [solve(scaling._chain(300), name) for name in ("bilevel", "bilevel_ebsa")]
+    assert both[0].problem.upper_bound <= both[1].problem.upper_bound * (1 + 1e-6)
+    assert status(both[0]) == "locallyOptimal"
 
 
 def test_followers_are_solved_on_the_executor():

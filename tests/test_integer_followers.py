@@ -50,6 +50,17 @@ def test_interdiction_is_recognized_in_any_unit_of_money(unit):
     assert results.problem.upper_bound == approx(problem.optimum())
 
 
+@pytest.mark.parametrize("forbid", [lambda x, y: x * y == 0, lambda x, y: (2 + 3 * x) * y <= 2 - x])
+def test_a_product_with_a_binary_is_a_switch(forbid):
+    problem = knapsack_interdiction(8)
+    m = problem.model()
+    for k in range(8):
+        m.lower0.rows[k + 2].set_value(forbid(m.z[k], m.z[k + 8]))
+    results = solve(m)
+    assert "interdiction cuts" in route(results)
+    assert (status(results), results.problem.upper_bound) == ("optimal", problem.optimum())
+
+
 def test_interdiction_with_thirty_items_needs_few_responses():
     assert status(solve(knapsack_interdiction(30).model(), max_iter=30)) == "optimal"
 

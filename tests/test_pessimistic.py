@@ -96,6 +96,19 @@ def test_a_supremum_that_is_not_attained_is_approached_and_said_to_be(count):
     assert all(toll.value < 5 + k for k, toll in m.toll.items())
 
 
+def test_the_ties_of_many_followers_are_broken_at_once():
+    """Buyer k takes good k + 1 instead of good k only if that is cheaper."""
+    m = pyo.ConcreteModel()
+    m.price, m.buyer = pyo.Var(range(13), bounds=(0, 1)), LowerLevel(range(12), ties="pessimistic")
+    for k, buyer in m.buyer.items():
+        buyer.share = pyo.Var(bounds=(0, 1))
+        buyer.cost = pyo.Objective(expr=(m.price[k + 1] - m.price[k]) * buyer.share)
+    m.gain = pyo.Objective(
+        expr=m.price[12] + sum(b.share for b in m.buyer.values()), sense=pyo.maximize
+    )
+    assert (status(solve(m)), pyo.value(m.gain)) == ("optimal", approx(13, rel=1e-4))
+
+
 def test_a_tie_that_needs_one_price_up_and_another_down_is_broken():
     """The buyer takes the cheaper good. The leader wants equal prices, and the first good sold."""
     m = pyo.ConcreteModel()

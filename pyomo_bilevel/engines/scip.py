@@ -32,6 +32,7 @@ LEAST_GAP = 10  # times the feasibility tolerance; the objective is scaled up to
 MOST_MAGNIFICATION = 1e7  # of the objective, for that
 MEMORY_MB = 4000
 
+_GENERAL_CUTS = ("aggregation", "gomory", "disjunctive", "rlt")
 _STATUSES: dict[str, Status] = {
     "optimal": "optimal",
     "gaplimit": "optimal",
@@ -158,7 +159,8 @@ def _configure(model: Any, effort: Effort, seconds: float) -> None:
         }
     )
     if effort.spares_cuts:
-        model.setParams({"separating/aggregation/freq": -1, "separating/gomory/freq": -1})
+        model.setParams({f"separating/{name}/freq": -1 for name in _GENERAL_CUTS})
+        model.setParam("constraints/SOS1/sepafreq", -1)
     if effort.cutoff < INFINITY:
         model.setObjlimit(effort.cutoff)
 

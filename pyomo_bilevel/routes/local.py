@@ -22,6 +22,7 @@ from ..running.run import Run
 from ..running.starts import Attempt, Descent, local_options, run_attempts, start_points
 from ..tolerances import NOISE
 from ..verification.check import Verdict
+from ..verification.repair import has_ties
 from .convex import route as convex
 from .convex.high_point import bound_cheaply
 from .points.sampling import LeaderSearch
@@ -82,7 +83,9 @@ _PLAN = (
 )
 
 
-def _descend_from(run: Run, plan: Sequence[_Local], first: int, last: int) -> None:
+def _descend_from(
+    run: Run, plan: Sequence[_Local], first: int, last: int, must_improve: bool = True
+) -> None:
     """Starts number `first` up to `last`, with the plan's methods in turn."""
     takers = [local for local in set(plan) if _takes(local.method, run.problem)]
     if _is_convex(run.problem):  # sal would then repeat kkt, more slowly
@@ -91,7 +94,7 @@ def _descend_from(run: Run, plan: Sequence[_Local], first: int, last: int) -> No
     if not plan or first >= last:
         return
     points = start_points(run.problem, last, run.options.seed)
-    ceiling = run.best - run.margin(NOISE) if run.best < math.inf else math.inf
+    ceiling = run.best - run.margin(NOISE) if must_improve and run.best < math.inf else math.inf
     attempts = []
     for k in range(first, last):
         local = plan[k % len(plan)]
@@ -125,11 +128,15 @@ def _solve(run: Run) -> bool:
         # With convex followers the first relaxation is exact, and as a rule the quickest way.
         before = options.starts or (0 if _is_convex(problem) or has_descended else 1)
         _descend_from(run, _PLAN, 0, before)
-        _try_for_a_proof(run, before, options.starts or (0 if has_descended else STARTS))
+        is_sampled = has_descended and len(structure.linking_variables(problem)) <= convex.FEW
+        _try_for_a_proof(run, before, options.starts or (2 if is_sampled else STARTS))
         return True
-    for local in (_EBSA, _KKT):
-        if run.found.incumbent is None:
-            _descend_from(run, [local], 0, options.starts or 1)
+    incumbent = run.found.incumbent
+    # A descent stalls at a kink of the responses. Where they are unique, smoothing gets past it.
+    if incumbent is None or not has_ties(run.checker, incumbent):
+        _descend_from(run, [_EBSA], 0, options.starts or 1, must_improve=False)
+    if run.found.incumbent is None:
+        _descend_from(run, [_KKT], 0, options.starts or 1)
     is_asked = options.proof_time is not None or options.timelimit is not None
     _try_for_a_proof(run, 0, 0, searches=is_asked or _is_searchable(problem))
     return True

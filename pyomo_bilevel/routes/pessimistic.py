@@ -18,13 +18,13 @@ from ..analysis import structure
 from ..analysis.convexity import depends_mask
 from ..engines.clock import OutOfTime
 from ..problem import linalg
-from ..problem.bilevel import Problem
+from ..problem.bilevel import Level, Problem
 from ..problem.scaling import slopes
 from ..problem.symbols import column
 from ..reformulations.reductions.pessimism import as_optimistic, with_adversaries
 from ..running import gaps
 from ..running.run import Run
-from ..tolerances import ACTIVE, FEASIBILITY, TINY
+from ..tolerances import ACTIVE, FEASIBILITY, LEANING, TINY
 from ..verification.completion import best_for_leader
 from ..verification.repair import with_responses
 from ..verification.ties import threat, with_worst_ties
@@ -34,7 +34,7 @@ from .route import Route, follow
 OPTIMISTIC_SHARE, ADVERSARIAL_SHARE = 0.3, 0.8  # of the time that is left
 INNER_GAP = 0.25  # of the gap; the rest is for the move that breaks a tie
 MOVES = (0.5, 0.05)  # shares of the gap that such a move may cost, by the slopes
-RIVALS = 8  # tied responses that one direction is made to shun
+ROUNDS = 20  # of tied responses that one direction is made to shun
 MOST_AXES = 10
 
 
@@ -176,17 +176,15 @@ class _Search:
         """An LP widens the least margin by which the rivals met so far lose, to first order."""
         problem, engines, movable = self._problem, self._run.engines, self._movable
 
-        def cost_slope(at: Array) -> Array:
-            return sum(
-                linalg.dense(slopes(problem, f, at)[:1])[0][movable] for f in self._pessimists
-            )
+        def cost_slope(follower: Level, at: Array) -> Array:
+            return linalg.dense(slopes(problem, follower, at)[:1])[0][movable]
 
         lower, upper = (
             -1.0 * (point > problem.lower)[movable],
             1.0 * (point < problem.upper)[movable],
         )
         probe, margins, direction = point, [], None
-        for _ in range(RIVALS):
+        for _ in range(ROUNDS):
             if (responded := with_responses(self._run.checker, probe)[0]) is None:
                 break
             found = threat(problem, engines, responded, self._pessimists)
@@ -196,7 +194,15 @@ class _Search:
                 and problem.objective(rival) <= problem.objective(point) + 100 * ACTIVE
             ):
                 break
-            margins.append(np.append(cost_slope(rival) - cost_slope(point), -1.0))
+            margins += [
+                np.append(cost_slope(follower, rival) - cost_slope(follower, point), -1.0)
+                for follower in self._pessimists
+                if not np.allclose(
+                    rival[follower.variables], point[follower.variables], LEANING, LEANING
+                )
+            ]
+            if not margins:
+                break
             program = engines.linear(
                 np.array(margins), 0.0, math.inf, np.append(lower, 0.0), np.append(upper, math.inf)
             )

@@ -218,7 +218,9 @@ class Run:
     def absorb(self, other: Findings) -> None:
         """Take over what a separate attempt on the same problem found, apart from its history."""
         found = self.found
-        if other.incumbent is not None and self._improves(other.incumbent.objective, NOISE):
+        is_surer = other.ending == "converged" and found.ending != "converged"
+        margin = -NOISE if is_surer and not self.is_proved else NOISE
+        if other.incumbent is not None and self._improves(other.incumbent.objective, margin):
             found.incumbent, found.ending, found.repaired = (
                 other.incumbent,
                 other.ending,

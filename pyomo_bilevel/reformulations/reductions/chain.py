@@ -13,6 +13,7 @@ from ...problem.terms import Terms
 from . import definitions, rows
 from .pieces import split_followers
 from .reduction import Reduced
+from .switches import as_linear_switches
 
 # A reduction returns None where it does not apply.
 Reduction = Callable[[Bilinear], Reduced | None]
@@ -22,6 +23,7 @@ REPEATED: tuple[Reduction, ...] = (  # one may make room for another
     rows.hand_over,
     rows.as_bounds,
     rows.as_equalities,
+    as_linear_switches,
     definitions.substitute,
 )
 LAST: tuple[Reduction, ...] = (split_followers,)

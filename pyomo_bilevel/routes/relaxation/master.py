@@ -61,10 +61,12 @@ class Master:
             ("master", kinds), lambda: _first_master(problem, kinds)
         )
         self._program = program.following(problem)
+        self._is_convexified = False
         if set(kinds) == {"kkt"} and not is_tiny(problem):
             convex = with_convex_objective(self._program, problem)
             self._program = convex or self._program
             if convex is not None:
+                self._is_convexified = True
                 self._run.step("Made the leader's objective convex, through duality.")
         for cut in self._cuts:
             self._program = with_cut(self._program, cut, self._strictness)
@@ -137,6 +139,7 @@ class Master:
             nodes=int(min(nodes, self._nodes, 1e15)),
             seconds=seconds,
             guards_poles=True,
+            spares_cuts=self._is_convexified,
             watch=run.watch if run.is_watched else None,
         )
 
