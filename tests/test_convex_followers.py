@@ -247,6 +247,30 @@ def test_absolute_errors_at_both_levels_become_a_linear_model():
     assert "5 kink" in route(results)
 
 
+def test_a_lifted_kink_stays_before_a_pole():
+    """The follower's slope 1 / (3 - y)^2 meets x = 1/4 at y = 1."""
+    m = pyo.ConcreteModel()
+    m.x, m.lower = pyo.Var(bounds=(0.2, 1)), LowerLevel()
+    m.lower.y = y = pyo.Var(bounds=(-2, 2))
+    m.lower.cost = pyo.Objective(expr=1 / (3 - abs(y)) - m.x * y)
+    m.cost = pyo.Objective(expr=(y - 1) ** 2)
+    results = solve(m)
+    assert (status(results), m.x.value) == ("optimal", approx(0.25, abs=5e-3))
+    assert "kink(s)" in route(results) and verify(m).ok
+
+
+def test_a_high_point_needs_no_prices_if_the_levels_agree():
+    m, size = pyo.ConcreteModel(), range(20)
+    m.x, m.lower = pyo.Var(size, bounds=(0, 9)), LowerLevel()
+    m.lower.y = y = pyo.Var(size)
+    m.lower.room = pyo.Constraint(size, rule=lambda _, k: y[k] <= m.x[k])
+    m.lower.cost = pyo.Objective(expr=sum((y[k] - 4) ** 2 for k in size))
+    m.cost = pyo.Objective(expr=m.lower.cost.expr + sum(x**2 for x in m.x.values()))
+    results = solve(m)
+    assert (status(results), pyo.value(m.cost)) == ("optimal", approx(20 * 8))
+    assert "Descended" not in route(results)
+
+
 def test_a_kink_that_the_follower_seeks_is_not_lifted():
     m = pyo.ConcreteModel()
     m.x, m.lower = pyo.Var(bounds=(-1, 1)), LowerLevel()

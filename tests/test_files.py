@@ -380,3 +380,9 @@ def test_the_command_shows_progress_and_saves_the_solution(tmp_path):
 def test_the_exit_code_tells_the_outcome(tmp_path, capsys, mps, arguments, code, said):
     assert main([str(saved(tmp_path, mps)), "-q", *arguments]) == code
     assert said in "".join(capsys.readouterr())
+
+
+def test_a_column_that_nothing_uses_still_gets_a_value(tmp_path):
+    mps = MPS.replace(" G café", " N spare\n G café").replace("RHS\n", " idle spare 1\nRHS\n")
+    solve(m := read_mps(saved(tmp_path, mps.replace("BOUNDS\n", "BOUNDS\n FX BND idle 3\n"))))
+    assert m.x["idle"].value == 3

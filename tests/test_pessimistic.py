@@ -214,6 +214,15 @@ def test_verify_and_respond_use_the_worst_response():
     assert "breaks the leader's constraint 'used'" in str(verify(m))
 
 
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
+def test_a_tie_is_not_broken_by_rounding(domain):
+    m = tolls("pessimistic")
+    m.drivers.share.domain, m.drivers.share[0].value = domain, 1
+    for toll, is_safe in (5 - 1e-12, False), (5 - 1e-8, False), (5 - 1e-4, True):
+        m.toll[0].value = toll
+        assert verify(m).ok == is_safe
+
+
 def test_verify_tells_how_much_an_optimistic_answer_relies_on_a_tie():
     m = tolls("optimistic", 2)
     m.used = pyo.Constraint(expr=m.drivers.share[1] >= 0.25)

@@ -61,22 +61,6 @@ def _finite(number: float) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def _values(family: Any) -> dict[str, float]:
-    """A variable that nothing uses takes the value nearest to zero."""
-
-    def value_of(variable: Any) -> float:
-        if variable.value is not None:
-            return float(variable.value)
-        lower, upper = variable.bounds
-        if lower is not None and lower > 0:
-            return float(math.ceil(lower) if variable.is_integer() else lower)
-        if upper is not None and upper < 0:
-            return float(math.floor(upper) if variable.is_integer() else upper)
-        return 0.0
-
-    return {name: value_of(variable) for name, variable in family.items()}
-
-
 def _report(model: Any, results: Any) -> dict[str, Any]:
     solver, bounds = results.solver, results.problem
     bound = bounds.lower_bound if model.objective.is_minimizing() else bounds.upper_bound
@@ -88,8 +72,8 @@ def _report(model: Any, results: Any) -> dict[str, Any]:
         "seconds": round(solver.wallclock_time, 3),
         "message": solver.message,
         "verified": has_point,
-        "x": _values(model.x) if has_point else None,
-        "y": _values(model.lower.y) if has_point else None,
+        "x": model.x.extract_values() if has_point else None,
+        "y": model.lower.y.extract_values() if has_point else None,
     }
 
 

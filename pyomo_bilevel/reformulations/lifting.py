@@ -24,7 +24,8 @@ def lifted(program: Program, kinks: bool) -> Program:
     """
     functions, size = column([program.objective, program.rows]), program.size
     curved = np.flatnonzero(~affine_mask(functions, program.variables, program.has_jumps))
-    found = Kinks(pick(functions, curved), *[ca.SX(0, 1)] * 3)
+    none = ca.SX(0, 1)
+    found = Kinks(pick(functions, curved), none, none, none, np.zeros((0, 2)))
     if kinks and len(curved):
         found = lift_kinks(found.functions, program, np.ones(size, dtype=bool))
     outputs, stand_ins, sums = skeleton(found.functions, program.long_sums)
@@ -36,8 +37,8 @@ def lifted(program: Program, kinks: bool) -> Program:
     functions[curved.tolist()] = outputs
     result = program.changed(
         variables=column([program.variables, symbols]),
-        lower=np.concatenate([program.lower, np.full(count, -np.inf)]),
-        upper=np.concatenate([program.upper, np.full(count, np.inf)]),
+        lower=np.concatenate([program.lower, np.full(equalities, -np.inf), found.ranges[:, 0]]),
+        upper=np.concatenate([program.upper, np.full(equalities, np.inf), found.ranges[:, 1]]),
         integer=np.concatenate([program.integer, np.zeros(count, dtype=bool)]),
         objective=functions[0],
         rows=column([pick(functions, 1 + np.arange(len(program.equality))), rows]),
@@ -53,6 +54,7 @@ class Kinks(NamedTuple):
     symbols: SX
     rows: SX  # <= 0; they bound each symbol by its kink's pieces
     definitions: SX  # of the symbols, in the old variables
+    ranges: Array  # of the symbols, in rows; the composition rules hold only within them
 
 
 def lift_kinks(functions: SX, space: Program | Problem, is_chosen: Array) -> Kinks:
@@ -74,7 +76,10 @@ def lift_kinks(functions: SX, space: Program | Problem, is_chosen: Array) -> Kin
         Tape([column([space.variables, stand_ins]), space.parameters], outputs),
     )
     outputs = column(ca.SX(_node(output).lifted) for output in tape.run(inputs, lifter.apply))
-    return Kinks(outputs, *map(column, (lifter.symbols, lifter.rows, lifter.definitions)))
+    symbols, limits = column(lifter.symbols), np.array(lifter.ranges).reshape(-1, 2)
+    if affine_mask(column([outputs, *lifter.rows]), symbols, False).all():
+        limits[:] = -np.inf, np.inf  # bounds would only add complementarity
+    return Kinks(outputs, symbols, column(lifter.rows), column(lifter.definitions), limits)
 
 
 def lifted_like(result: Program, program: Program) -> Program:
@@ -106,16 +111,17 @@ class _KinkLifter:
         self.symbols: list[SX] = []
         self.definitions: list[SX] = []
         self.rows: list[SX] = []
+        self.ranges: list[tuple[float, float]] = []
 
     def apply(self, operation: str, *arguments: Any) -> _Node:
         nodes = [_node(argument) for argument in arguments]
         shape = combine(operation, *(node.shape for node in nodes))
         original = symbolic(operation, *(node.original for node in nodes))
         if shape.varies and operation in ("fabs", "fmax", "fmin"):
-            return _Node(self._kink(operation, nodes, original), original, shape)
+            return _Node(self._kink(operation, nodes, original, shape), original, shape)
         return _Node(symbolic(operation, *(node.lifted for node in nodes)), original, shape)
 
-    def _kink(self, operation: str, nodes: list[_Node], original: SX) -> SX:
+    def _kink(self, operation: str, nodes: list[_Node], original: SX, shape: Shape) -> SX:
         pieces = [node.lifted for node in nodes]
         if operation == "fabs":
             low, high = nodes[0].shape.range
@@ -124,6 +130,7 @@ class _KinkLifter:
                 return pieces[0 if low >= 0 else 1]
         self.symbols.append(symbol := ca.SX.sym("kink"))
         self.definitions.append(original)
+        self.ranges.append(shape.range)
         for piece in pieces:
             self.rows.append(
                 symbolic("sub", *((symbol, piece) if operation == "fmin" else (piece, symbol)))

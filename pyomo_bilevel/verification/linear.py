@@ -153,11 +153,11 @@ def is_explained(problem: Problem, follower: Level, point: Array, rival: Array) 
     nothing.
     """
     tangent = Tangent.at(problem, follower, point)
-    noise = _cost_noise(problem, follower, point, np.zeros(len(tangent.limits)), NOISE)
+    noise = noise_in_costs(problem, follower, point, np.zeros(len(tangent.limits)), NOISE)
     return _is_within_noise(tangent, rival[follower.variables], noise)
 
 
-def _cost_noise(
+def noise_in_costs(
     problem: Problem, follower: Level, point: Array, prices: Array, share: float
 ) -> Array:
     """How far the Lagrangian's slopes move when every variable is off by a share of its size."""
@@ -187,7 +187,7 @@ def are_multipliers(problem: Problem, follower: Level, state: State, engines: En
         tangent.sizes + magnitudes(tangent.matrix) @ np.minimum(tangent.upper - tangent.lower, 1.0)
     )
     proper = np.where(tangent.equality, given, given.clip(0) * ~is_slack)
-    noise = _cost_noise(
+    noise = noise_in_costs(
         problem, follower, point, np.where(is_given, given, state.multipliers), FEASIBILITY
     )
     noise += NOISE * (abs(tangent.cost) + abs(tangent.matrix).T @ abs(given))

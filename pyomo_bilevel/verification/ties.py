@@ -20,7 +20,7 @@ from ..problem.symbols import column, pick
 from ..reformulations.high_point import high_point
 from ..reformulations.kkt import necessary_conditions, with_conditions
 from ..tolerances import ACCURACY, CERTIFICATE, FEASIBILITY, LEANING, NOISE, SEARCH_ACCURACY
-from .linear import Tangent
+from .linear import Tangent, noise_in_costs
 from .stationarity import inspect, is_isolated, sharpen
 
 NODES, SECONDS = 20_000, 5.0  # for a nonlinear search; if it does not end, the answer is not sure
@@ -57,7 +57,9 @@ class Ties:
             return
         self._curved += [] if is_linear else [follower]
         value = problem.evaluate(follower, point)[0][0]
-        slack = (ACCURACY if is_linear else NOISE) + CERTIFICATE * abs(value)
+        # A linear program would spend the slack on a share of a response that is no tie.
+        can_mix = is_linear and not problem.integer[own].all()
+        slack = (ACCURACY if can_mix else NOISE) + CERTIFICATE * abs(value)
         self._lower[own], self._upper[own] = problem.lower[own], problem.upper[own]
         self._rows += [self._eased(follower), follower.objectives - float(value + slack)]
         self._equality += [follower.equality, np.zeros(1, dtype=bool)]
@@ -77,6 +79,10 @@ class Ties:
         pulls = abs(tangent.matrix).T @ abs(found.multipliers)
         reduced = tangent.cost + tangent.matrix.T @ found.multipliers
         least = NOISE * abs(tangent.cost[tangent.cost != 0]).min(initial=1.0)
+        # A price that is off a tie only by the leader's last digits is still at it.
+        least = max(
+            least, noise_in_costs(problem, follower, self._point, found.multipliers, NOISE).max()
+        )
         is_held = abs(reduced) > np.maximum(ACCURACY * (abs(tangent.cost) + pulls), least)
         self._lower[own] = np.where(is_held, found.point, problem.lower[own])
         self._upper[own] = np.where(is_held, found.point, problem.upper[own])

@@ -111,6 +111,8 @@ def _model(table: Table, marks: Marks) -> Any:
             return body(row.entries), row.upper
         return _finite(row.lower), body(row.entries), _finite(row.upper)
 
+    used = set(leader.entries).union(own, *(row.entries for row in table.rows))
+    leader.entries |= dict.fromkeys(sorted(set(columns) - used), 0.0)  # so that they get values
     own_rows = set(marks.rows)
     for block, is_own, goal in (model, False, leader), (model.lower, True, follower):
         rows = {row.name: row for k, row in enumerate(table.rows) if (k in own_rows) == is_own}

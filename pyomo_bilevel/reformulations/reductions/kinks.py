@@ -65,12 +65,13 @@ def _lifted(problem: Problem) -> Problem | None:
         levels.append(level)
     definitions = Compiled(problem.inputs, [column(kinks.definitions for kinks in used)])
     (start,) = definitions(problem.start, problem.values)
+    ranges = np.concatenate([kinks.ranges for kinks in used])
     lifted = replace(
         problem,
         variables=column([problem.variables, *(kinks.symbols for kinks in used)]),
         names=tuple(names),
-        lower=np.append(problem.lower, np.full(len(start), -np.inf)),
-        upper=np.append(problem.upper, np.full(len(start), np.inf)),
+        lower=np.append(problem.lower, ranges[:, 0]),
+        upper=np.append(problem.upper, ranges[:, 1]),
         integer=np.append(problem.integer, np.zeros(len(start), dtype=bool)),
         start=np.append(problem.start, np.nan_to_num(start)),
         leader=levels[0],
