@@ -8,18 +8,34 @@ import pyomo.environ as pyo
 
 from pyomo_bilevel import LowerLevel
 from pyomo_bilevel.plugins.solvers import METHODS
-from pyomo_bilevel.running.options import COMMON
+from pyomo_bilevel.running.declaration import declared
+from pyomo_bilevel.running.options import Options
 
 DOCS = Path(__file__).parent
 
 
+def _options(name):
+    """A solver's table leaves out the options that it shares unchanged."""
+    if name == "common":
+        return declared(Options)
+    kinds = {method.name: method.options for method in METHODS}
+    kind, shared = kinds.get(name) or pyo.TransformationFactory(name)._options, declared(Options)
+    return {key: entry for key, entry in declared(kind).items() if entry is not shared.get(key)}
+
+
 def _table(marker):
-    name = marker[1]
-    known = {"common": COMMON, **{method.name: method.options for method in METHODS}}
-    options = known[name] if name in known else pyo.TransformationFactory(name)._options
-    rows = [f"| `{option.name}` | `{option.default!r}` | {option.doc} |" for option in options]
-    lines = [f"<!-- options: {name} -->", "| option | default | meaning |", "|---|---|---|", *rows]
-    return "\n".join([*lines, "<!-- end -->"])
+    options = _options(marker[1])
+    variants = ["tuned", "paper"] if "variant" in options else ["tuned"]
+    rows = [["option", *(variants if len(variants) > 1 else ["default"]), "meaning"]]
+    for name, entry in options.items():
+        defaults = [
+            f"`{entry.default_in(variant)!r}`" if entry.only in (None, variant) else "-"
+            for variant in variants
+        ]
+        rows.append([f"`{name}`", *defaults, entry.doc])
+    header, *lines = [f"| {' | '.join(row)} |" for row in rows]
+    rule = "|---" * len(rows[0]) + "|"
+    return "\n".join([f"<!-- options: {marker[1]} -->", header, rule, *lines, "<!-- end -->"])
 
 
 def with_tables(text):

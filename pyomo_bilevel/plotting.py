@@ -5,6 +5,7 @@ They need matplotlib: install the package with the extra `plot`.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -19,9 +20,17 @@ from .plugins.checking import responses
 from .problem.bilevel import violations
 from .tolerances import ACCURACY, FEASIBILITY
 
-__all__ = ["plot_history", "plot_partition", "plot_response", "plot_value_function"]
+__all__ = [
+    "plot_follower",
+    "plot_history",
+    "plot_partition",
+    "plot_response",
+    "plot_value_function",
+]
 
 _BLUE, _ORANGE, _RED, _GREY = "#1f6fb2", "#e08214", "#c0272d", "#8a8a8a"
+_SHADE = "#e6eef7"
+GRID = 161
 Range = tuple[float, float]
 
 
@@ -35,30 +44,50 @@ def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def plot_history(results: Any, ax: Any = None) -> Any:
-    """The bounds of a global search, or else the leader's objective, by iteration."""
-    ax, history = _axes(ax), results.solver.history
-    has_bounds = any("lower_bound" in record for record in history)
-    series = {"upper_bound": _ORANGE, "lower_bound": _BLUE} if has_bounds else {"objective": _BLUE}
-    for name, colour in series.items():
-        shown = [(r["iteration"], r[name]) for r in history if math.isfinite(r.get(name, math.nan))]
-        style = "steps-post" if has_bounds else "default"
+def _legend(ax: Any, title: str | None = None) -> None:
+    """Above the axes, where it covers nothing."""
+    columns = 3 if len(ax.get_legend_handles_labels()[1]) != 4 else 2
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        title=title,
+    )
+
+
+def plot_history(results: Any, ax: Any = None, *, fields: Sequence[str] = ()) -> Any:
+    """By iteration: the named `fields` of the history, on a logarithmic scale if they need one.
+    By default the bounds of a global search, or else the leader's objective."""
+    history, fields = results.solver.history, [fields] if isinstance(fields, str) else fields
+    known = {k for r in history for k, value in r.items() if isinstance(value, int | float)}
+    for name in set(fields) - known:
+        raise ValueError(f"The history has no field '{name}'. It has: {', '.join(sorted(known))}.")
+    names = fields or (["upper_bound", "lower_bound"] if "lower_bound" in known else ["objective"])
+    ax, values = _axes(ax), []
+    for name, colour in zip(names, itertools.cycle((_ORANGE, _BLUE, _RED, _GREY))):
+        shown = [r for r in history if math.isfinite(r.get(name, math.nan))]
+        values += [r[name] for r in shown]
         ax.plot(
-            [k for k, _ in shown],
-            [v for _, v in shown],
+            [r["iteration"] for r in shown],
+            [r[name] for r in shown],
             ".-",
             color=colour,
-            drawstyle=style,
+            drawstyle="steps-post" if name.endswith("_bound") else "default",
             label=name.replace("_", " "),
         )
-    ax.set(xlabel="iteration", ylabel="leader's objective", title=results.solver.name)
+    sizes = [value for value in values if value]
+    if fields and sizes and 0 < 100 * min(sizes) < max(sizes):
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel="iteration", ylabel="value" if fields else "leader's objective")
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend()
+    _legend(ax, results.solver.name)
     return ax
 
 
-def _plane(model: Any, ranges: Sequence[Range | None]) -> tuple[Reading, list[int], list[Range]]:
-    """The reading, the positions of x and y, and the range to draw for x or for both."""
+def _plane(model: Any, **ranges: Range | None) -> tuple[Reading, list[int], list[Range]]:
+    """The reading, the positions of x and y, and the range to draw for each one named."""
     reading = read(model)
     problem = reading.problem
     if problem.size != 2 or len(problem.leader.variables) != 1:
@@ -67,7 +96,8 @@ def _plane(model: Any, ranges: Sequence[Range | None]) -> tuple[Reading, list[in
             f"{', '.join(problem.names[:6])}. Fix the others, or use plot_history."
         )
     places, windows = [int(problem.leader.variables[0]), int(problem.followers[0].variables[0])], []
-    for k, given, option in zip(places, ranges, ("x_range", "y_range")):
+    for option, given in ranges.items():
+        k = places[option == "y_range"]
         windows.append(given or (problem.lower[k], problem.upper[k]))
         if not math.isfinite(windows[-1][1] - windows[-1][0]):
             raise ValueError(f"'{problem.names[k]}' is unbounded: pass {option}=(low, high).")
@@ -91,9 +121,9 @@ def plot_response(
 ) -> Any:
     """For one variable a level: the feasible region, the leader's contours, the follower's
     response at `points` values of x and, from `results`, the iterates and the solution."""
-    reading, (x, y), windows = _plane(model, (x_range, y_range))
+    reading, (x, y), windows = _plane(model, x_range=x_range, y_range=y_range)
     problem, ax = reading.problem, _axes(ax)
-    xs, ys = np.meshgrid(*(np.linspace(*window, 161) for window in windows))
+    xs, ys = np.meshgrid(*(np.linspace(*window, GRID) for window in windows))
     grid = _along(reading, x, xs.ravel())
     grid[:, y] = ys.ravel()
     with np.errstate(all="ignore"):
@@ -109,7 +139,9 @@ def plot_response(
         excess = np.hstack([rows, problem.lower - grid, grid - problem.upper]).max(axis=1)
         line = _along(reading, x, np.linspace(*windows[0], points))
         line = np.array([_response(reading, z) for z in line])
-    ax.contourf(xs, ys, excess.reshape(xs.shape), [-1e300, ACCURACY], colors=["#e6eef7"])
+    ax.contourf(xs, ys, excess.reshape(xs.shape), [-1e300, ACCURACY], colors=[_SHADE])
+    ax.fill([], [], color=_SHADE, label="all constraints hold")
+    ax.plot([], [], color=_GREY, lw=0.6, label="leader's objective")
     ax.clabel(ax.contour(xs, ys, objective, 10, colors=_GREY, linewidths=0.6), fontsize=7)
     steps = abs(np.diff(line[:, y]))
     beside = np.fmax(np.append(steps[1:], np.nan), np.append(np.nan, steps[:-1]))
@@ -125,13 +157,46 @@ def plot_response(
     if results is not None:
         names = problem.names[x], problem.names[y]
         path = [[r["point"][name] for name in names] for r in results.solver.history if r["point"]]
-        if path:
-            ax.plot(*np.transpose(path), "o-", color=_ORANGE, ms=4, lw=1, label="iterates")
         if results.solver.verified:
             found = [results.solution(0).variable[name]["Value"] for name in names]
             ax.plot(*found, "*", color=_RED, ms=15, label="solution")
+            if np.allclose(
+                np.reshape(path, (-1, 2)) - found, 0, atol=0.01 * np.ptp(windows, axis=1).min()
+            ):
+                path = []  # the star would hide all of them
+        if path:
+            ax.plot(*np.transpose(path), "o-", color=_ORANGE, ms=4, lw=1, label="iterates")
     ax.set(xlim=windows[0], ylim=windows[1], xlabel=problem.names[x], ylabel=problem.names[y])
-    ax.legend()
+    _legend(ax)
+    return ax
+
+
+def plot_follower(
+    model: Any, at: Sequence[float], ax: Any = None, *, y_range: Range | None = None
+) -> Any:
+    """For one variable a level: the follower's objective over its feasible choices, at each of
+    the leader's values `at`, with a dot at its response."""
+    reading, (x, y), (window,) = _plane(model, y_range=y_range)
+    problem, ax = reading.problem, _axes(ax)
+    follower = problem.followers[0]
+
+    def height(point: Array) -> float:
+        (objective,), rows = problem.evaluate(follower, point)
+        if violations(rows, follower.equality).max(initial=0.0) > FEASIBILITY:
+            return math.nan
+        return float(follower.senses[0] * (objective + problem.constant(follower)))
+
+    with np.errstate(all="ignore"):
+        for choice in _along(reading, x, np.atleast_1d(at)):
+            line = np.tile(choice, (GRID, 1))
+            line[:, y] = np.linspace(*window, GRID).clip(problem.lower[y], problem.upper[y])
+            label = f"{problem.names[x]} = {choice[x]:g}"
+            (curve,) = ax.plot(line[:, y], [height(point) for point in line], label=label)
+            response = _response(reading, choice)
+            ax.plot(response[y], height(response), "o", color=curve.get_color())
+    ax.plot([], [], "o", color=_GREY, label="follower's response")
+    ax.set(xlabel=problem.names[y], ylabel=f"follower's {follower.objective_names[0]}")
+    _legend(ax)
     return ax
 
 
@@ -157,7 +222,7 @@ def plot_value_function(
     points: int = 61,
 ) -> Any:
     """For one variable a level: the follower's optimal value, and its smoothing for each `rho`."""
-    reading, (x, _), (window,) = _plane(model, (x_range,))
+    reading, (x, _), (window,) = _plane(model, x_range=x_range)
     problem, ax = reading.problem, _axes(ax)
     follower, line = problem.followers[0], _along(reading, x, np.linspace(*window, points))
     with np.errstate(all="ignore"):
@@ -179,33 +244,44 @@ def plot_value_function(
                 line[:, x],
                 follower.senses[0] * (smoothed + constant),
                 lw=1.2,
-                label=f"rho = {value:g}",
+                label=f"smoothed, rho = {value:g}",
             )
-    ax.set(xlabel=problem.names[x], ylabel=follower.objective_names[0])
-    ax.legend()
+    ax.set(xlabel=problem.names[x], ylabel=f"follower's {follower.objective_names[0]}")
+    _legend(ax)
     return ax
 
 
 def plot_partition(results: Any, ax: Any = None) -> Any:
     """The simplices that bilevel_pbb examined, when it branched on two multipliers.
 
-    Each multiplier is drawn over one plus their sum, so the long side lies at infinity.
+    If a vertex lies at infinity, each multiplier is drawn over one plus their sum.
     """
-    triangles = [
-        np.array(r["simplex"]) for r in results.solver.history if len(r.get("simplex", ())) == 3
-    ]
-    if not triangles:
+    records = [r for r in results.solver.history if len(r.get("simplex", ())) == 3]
+    if not records:
         raise ValueError(
-            "These results hold no partition: it takes a run of bilevel_pbb that "
-            "branched on two multipliers."
+            "These results hold no partition: it takes a run of bilevel_pbb that branched on two "
+            "multipliers. Pass variant='paper', which removes none of them in advance."
         )
-    ax = _axes(ax)
-    for triangle in triangles:
-        ax.fill(triangle[:, 1], triangle[:, 2], facecolor=_BLUE + "18", edgecolor=_BLUE, lw=0.8)
-    ax.plot(*np.vstack(triangles)[:, 1:].T, ".", color=_ORANGE)
+    is_finite = all(vertex[0] for record in records for vertex in record["simplex"])
+
+    def place(vertex: Sequence[float]) -> Array:
+        return np.array(vertex[1:]) / (vertex[0] if is_finite else 1.0)
+
+    ax, divisions = _axes(ax), [record for record in records if "divided_at" in record]
+    for record in records:
+        corners = np.array([place(vertex) for vertex in record["simplex"]])
+        ax.fill(*corners.T, facecolor=_BLUE + "18", edgecolor=_BLUE, lw=0.8)
+    ax.fill([], [], facecolor=_BLUE + "30", edgecolor=_BLUE, label="examined; darker is deeper")
+    for number, record in enumerate(divisions, 1):
+        middle = place(record["divided_at"])
+        for vertex in record["simplex"]:
+            ax.plot(*np.transpose([middle, place(vertex)]), color=_BLUE, lw=0.8)
+        ax.plot(*middle, "o", color=_ORANGE, label="subdivision point" if number == 1 else None)
+        if len(divisions) < 20:
+            ax.annotate(str(number), middle, xytext=(5, 5), textcoords="offset points")
+    divisor = "" if is_finite else " / (1 + both)"
     ax.set(
-        xlabel="first multiplier / (1 + both)",
-        ylabel="second multiplier / (1 + both)",
-        aspect="equal",
+        xlabel=f"first multiplier{divisor}", ylabel=f"second multiplier{divisor}", aspect="equal"
     )
+    _legend(ax)
     return ax

@@ -1,7 +1,6 @@
 """Convex followers at size, against closed forms and independent searches."""
 
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import convex_families as families
 import numpy as np
@@ -18,6 +17,7 @@ from pyomo_bilevel.engines.toolbox import Engines
 from pyomo_bilevel.modeling.reader import read
 from pyomo_bilevel.reformulations.reductions.preparation import prepared
 from pyomo_bilevel.routes.convex.responses import Responses
+from pyomo_bilevel.routes.route import RouteOptions
 from pyomo_bilevel.running.run import Run
 
 COPIES = 12  # of a small network, side by side, so that the routes for large models are taken
@@ -90,7 +90,7 @@ def test_a_degenerate_equilibrium_is_proved_and_a_changed_toll_is_refuted():
 )
 def test_the_adjoint_agrees_with_differences(make):
     problem = prepared(read(make()).problem).problem
-    options = SimpleNamespace(seed=0, executor=None)
+    options = RouteOptions()
     responses, own = Responses(Run(problem, Engines(Clock()), options)), problem.leader.variables
     point, direction = problem.start.copy(), np.zeros(problem.size)
     point[own] = problem.upper[own] / 200

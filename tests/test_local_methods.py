@@ -179,8 +179,8 @@ def test_ebsa_sensitivities_match_finite_differences(barrier):
     assert approx(truth, abs=1e-5) == np.array([sensitivity.forward(e) for e in np.eye(2)]).T
     assert np.array([sensitivity.adjoint(e) for e in np.eye(3)]) == approx(truth, abs=1e-5)
     multipliers = np.full(follower.count, 0.3)
-    slope = differences(lambda z: follower._at(z, multipliers, barrier).value, problem.start)
-    assert follower._at(problem.start, multipliers, barrier).slope == approx(slope[2:], rel=1e-5)
+    slope = differences(lambda z: follower.at(z, multipliers, barrier).value, problem.start)
+    assert follower.at(problem.start, multipliers, barrier).slope == approx(slope[2:], rel=1e-5)
 
 
 def test_gn_jacobian_matches_finite_differences():

@@ -46,6 +46,14 @@ def require_one_objective(
         )
 
 
+def require_one_follower(problem: Problem, who: str) -> None:
+    for second in problem.followers[1:2]:
+        raise UnsupportedModelError(
+            f"{who} takes one follower, and '{second.name}' is a second. Put them in one "
+            "LowerLevel with the sum of their objectives, or leave the variant out."
+        )
+
+
 def require_optimism(problem: Problem, who: str) -> None:
     for follower in structure.pessimists(problem)[:1]:
         raise UnsupportedModelError(

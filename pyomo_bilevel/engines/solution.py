@@ -21,3 +21,7 @@ class Solution(NamedTuple):
     bound_multipliers: Array = None
     remark: str = ""  # for the user: why no bound is given
     ray: Array = None  # of an unbounded LP
+
+    @property
+    def has_point(self) -> bool:
+        return self.point is not None

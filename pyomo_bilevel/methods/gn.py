@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._libraries import Array, Matrix, dense_linalg, np, sparse
 from ..analysis.requirements import require_plain
@@ -14,22 +16,51 @@ from ..problem import linalg
 from ..problem.bilevel import Problem
 from ..problem.evaluation import Compiled, compiled_jacobian
 from ..reformulations.optimality_system import optimality_system
-from ..running.method import Method, Option, iteration_limit, one_of, positive, tolerance
+from ..running.declaration import one_of, option, positive, whole
+from ..running.frame import Frame
+from ..running.method import Method
+from ..running.options import PaperOptions
 from ..running.run import Ending, Run
 from ..running.starts import from_starts
 from ..tolerances import ACCURACY, FEASIBILITY, LAST_DIGIT, NOISE, STANDSTILL
 
 PENALTIES = (100.0, 10.0, 1.0, 0.1, 0.01)
+LEAST_MULTIPLIER = 0.01  # at the start
 _FIRST_SMOOTHING = {"off": 1e-200, "constant": 1e-11, "decreasing": 0.1}  # 1e-200 defines sqrt'(0)
 FIRST_CAUTION, LEAST_CAUTION, MOST_CAUTION = 1e-2, 1e-4, 1e3  # scales the damping
-PATIENCE = 10  # iterations without a smaller residual before a run is given up
+HALVINGS = 30
+PATIENCE, PROGRESS = 10, 0.99  # steps that may pass before the residual falls to this share
+RUNAWAY = 1e12
+MOST_REPAIRED = 3
+
+
+@dataclass(frozen=True)
+class GnOptions(PaperOptions):
+    tol: float = option(
+        1e-9, positive, "Norm of the system's residual at which a run has converged.", paper=1e-5
+    )
+    max_iter: int = option(200, whole(0), "Most steps for each penalty value.", paper=1000)
+    step: str = option(
+        "pseudo_newton",
+        one_of("gauss_newton", "pseudo_newton", "levenberg_marquardt"),
+        "`'gauss_newton'`, `'pseudo_newton'` or `'levenberg_marquardt'`.",
+        paper="gauss_newton",
+    )
+    smoothing: str = option(
+        "constant",
+        one_of(*_FIRST_SMOOTHING),
+        "`'off'`, `'constant'` (1e-11) or `'decreasing'` (from 0.1).",
+    )
+    penalty: float | None = option(
+        None, positive, "One value of lambda, in place of the sweep over five."
+    )
 
 
 class _System:
     """The residuals and their Jacobian, as functions of the unknowns, penalty and smoothing."""
 
     def __init__(self, problem: Problem) -> None:
-        system = optimality_system(problem, 1.0, 0.0)
+        system = optimality_system(problem, penalty=1.0, smoothing=0.0)
         inputs = system.program.inputs
         self.residuals = Compiled(inputs, [system.residuals])
         self.jacobian = compiled_jacobian(inputs, system.residuals, system.program.variables)
@@ -38,14 +69,30 @@ class _System:
 
     def first_unknowns(self, problem: Problem, start: Array) -> Array:
         (rows,) = self._priced(start, problem.values)
-        return np.concatenate([start, np.where(self._is_free, 0.0, np.fmax(0.01, -rows))])
+        multipliers = np.where(self._is_free, 0.0, np.fmax(LEAST_MULTIPLIER, -rows))
+        return np.concatenate([start, multipliers])
+
+
+class _Iterate(NamedTuple):
+    unknowns: Array
+    residuals: Array
+    norm: float
+
+
+class _End(NamedTuple):
+    """Of the run at one penalty."""
+
+    point: Array
+    ending: Ending
+    norm: float
+    penalty: float
 
 
 def _direction(step: str, jacobian: Matrix, residuals: Array, damping: float) -> Array:
     scale = linalg.largest(jacobian) or 1.0
     if step == "levenberg_marquardt":
         return linalg.least_squares(jacobian, -residuals, max(damping, STANDSTILL * scale))
-    if not linalg.finite(jacobian):
+    if not linalg.finite(jacobian, residuals):
         raise linalg.SingularMatrixError
     if linalg.is_dense(jacobian):  # the solution of least norm, which for full rank is the only one
         direction, _, rank, _ = dense_linalg.lstsq(
@@ -61,85 +108,121 @@ def _direction(step: str, jacobian: Matrix, residuals: Array, damping: float) ->
     return linalg.factorize(augmented)(right)[len(residuals) :]
 
 
-def _iterate(
-    run: Run, system: _System, start: Array, penalty: float
-) -> tuple[Array, Ending, float]:
-    """One run at one penalty: its last point, how it ended, and its residual."""
-    problem, options = run.problem, run.options
-    exact = np.concatenate([problem.values, [penalty, 0.0]])
+def _advance(
+    measure: Callable[[Array], _Iterate], at: _Iterate, direction: Array, options: GnOptions
+) -> tuple[float, _Iterate]:
+    """Step 3 takes the full step. Tuning halves it until the residual is defined, and
+    Levenberg-Marquardt until the residual falls. The length is zero if that fails."""
+    must_fall = options.step == "levenberg_marquardt"
+    for halvings in range(HALVINGS if must_fall or not options.is_paper else 1):
+        trial = measure(at.unknowns + 0.5**halvings * direction)
+        if trial.norm < (at.norm if must_fall else math.inf):
+            return 0.5**halvings, trial
+    return 0.0, at
 
-    def measure(unknowns: Array) -> tuple[Array, float]:
-        (residuals,) = system.residuals(unknowns, exact)
-        return residuals, math.sqrt(residuals @ residuals)
 
-    unknowns, smoothing = system.first_unknowns(problem, start), _FIRST_SMOOTHING[options.smoothing]
-    residuals, norm = measure(unknowns)
-    least, idle, caution = norm, 0, FIRST_CAUTION
+class _Patience:
+    """Tuning: gives up a run that gains nothing, or that runs away."""
+
+    def __init__(self, first: _Iterate) -> None:
+        self._least, self._idle = first.norm, 0
+
+    def is_over(self, at: _Iterate) -> bool:
+        self._idle += 1
+        if at.norm < PROGRESS * self._least:
+            self._least, self._idle = at.norm, 0
+        return self._idle >= PATIENCE or abs(at.unknowns).max() > RUNAWAY
+
+
+def _iterate(run: Run[GnOptions], frame: Frame, start: Array, penalty: float) -> _End:
+    """Algorithm 4.1 at one penalty."""
+    problem, options = frame.problem, run.options
+    system = problem.memo("optimality system", lambda: _System(problem))
+    numbers = np.append(problem.values, penalty)
+    unsmoothed = np.append(numbers, 0.0)
+
+    def measure(unknowns: Array) -> _Iterate:
+        (residuals,) = system.residuals(unknowns, unsmoothed)
+        return _Iterate(unknowns, residuals, math.sqrt(residuals @ residuals))
+
+    at = measure(system.first_unknowns(problem, start))
+    smoothing, caution = _FIRST_SMOOTHING[options.smoothing], FIRST_CAUTION
+    patience = None if options.is_paper else _Patience(at)
+    ending: Ending = "stalled"
     for iteration in range(options.max_iter):
-        if norm < options.tol:
-            return unknowns, "converged", norm
-        jacobian = system.jacobian(unknowns, np.append(exact[:-1], smoothing))
+        if at.norm < options.tol:  # Step 1
+            break
+        jacobian = system.jacobian(at.unknowns, np.append(numbers, smoothing))  # Step 2
         try:
-            direction = _direction(options.step, jacobian, residuals, caution * math.sqrt(norm))
+            direction = _direction(options.step, jacobian, at.residuals, caution * at.norm**0.5)
         except linalg.SingularMatrixError:
             run.note(
                 "The system's Jacobian was singular or undefined; "
                 "step='levenberg_marquardt' avoids the first."
             )
-            return unknowns, "stalled", norm
-        ceiling = norm if options.step == "levenberg_marquardt" else math.inf
-        length, unknowns, residuals, norm = _advance(measure, unknowns, direction, ceiling)
+            break
+        length, at = _advance(measure, at, direction, options)
         caution = max(caution / 3, LEAST_CAUTION) if length == 1 else min(caution * 3, MOST_CAUTION)
-        run.record(unknowns, penalty=penalty, residual=norm, step=length)
-        least, idle = (norm, 0) if norm < 0.99 * least else (least, idle + 1)
-        if (
-            idle >= PATIENCE
-            or not length * abs(direction).max() > ACCURACY
-            or abs(unknowns).max() > 1e12
-        ):
-            return unknowns, "converged" if norm < options.tol else "stalled", norm
-        if options.smoothing == "decreasing":
+        frame.record(
+            at.unknowns, penalty=penalty / problem.penalty_unit(), residual=at.norm, step=length
+        )
+        has_moved = length * abs(direction).max() > ACCURACY
+        if not has_moved or (patience is not None and patience.is_over(at)):
+            break
+        if options.smoothing == "decreasing":  # Step 4
             smoothing = max(smoothing ** (iteration + 1), _FIRST_SMOOTHING["off"])
-    return unknowns, "converged" if norm < options.tol else "iterations", norm
+    else:
+        ending = "iterations"
+    point = problem.clip(at.unknowns[: problem.size])
+    return _End(point, "converged" if at.norm < options.tol else ending, at.norm, penalty)
 
 
-def _advance(
-    measure: Callable[[Array], tuple[Array, float]],
-    unknowns: Array,
-    direction: Array,
-    ceiling: float,
-) -> tuple[float, Array, Array, float]:
-    """The full step, halved until the residual is defined and below the ceiling."""
-    for halvings in range(30):
-        trial = unknowns + 0.5**halvings * direction
-        residuals, norm = measure(trial)
-        if norm < ceiling:
-            return 0.5**halvings, trial, residuals, norm
-    return 0.0, unknowns, *measure(unknowns)
-
-
-def descend(run: Run, start: Array) -> None:
-    problem, given = run.problem, run.options.penalty
-    system = problem.memo("optimality system", lambda: _System(problem))
-    penalties: tuple[float, ...] = PENALTIES
+def _penalties(problem: Problem, given: float | None) -> tuple[float, ...]:
     if given is not None:  # it multiplies the follower's objective, in the user's units
-        penalties = (given * problem.penalty_unit(),)
-    elif not any(len(problem.constraints(follower)[1]) for follower in problem.followers):
-        penalties = (1.0,)  # without the follower's constraints, the system does not hold it
-    ends: list[tuple[Array, Ending, float]] = []
-    for penalty in penalties:
-        unknowns, ending, norm = _iterate(run, system, start, penalty)
-        point = problem.clip(unknowns[: problem.size])
-        if not any(np.allclose(point, end[0], rtol=NOISE, atol=NOISE) for end in ends):
-            ends.append((point, ending, norm))
-    # The runs that solved their system best may be repaired; the others count only as they stand.
-    ends.sort(key=lambda end: (max(end[2], FEASIBILITY), problem.objective(end[0])))
-    for rank, (point, ending, _) in enumerate(ends):
-        is_promising = problem.objective(point) < run.to_beat
-        if rank == 0 or (is_promising and (rank < 3 or run.found.incumbent is None)):
-            run.submit(point, ending)
-        elif is_promising:
-            run.keep(run.checker.check(point), ending)
+        return (given * problem.penalty_unit(),)
+    has_constraints = any(len(problem.constraints(follower)[1]) for follower in problem.followers)
+    return PENALTIES if has_constraints else (1.0,)  # only those bring lambda into the system
+
+
+def _submit_best_feasible(run: Run[GnOptions], frame: Frame, ends: list[_End]) -> None:
+    """The paper's choice among the penalties. Without a feasible end, the least infeasible."""
+
+    def rank(end: _End) -> tuple[float, float]:
+        verdict = run.checker.check(frame.outward(end.point))
+        return (0.0 if verdict.ok else verdict.violation + verdict.gap), verdict.objective
+
+    best = ends[0]
+    if len(ends) > 1:
+        best = min(ends, key=rank)
+        run.step(f"Kept the end of the run with lambda = {best.penalty:g}.")
+        frame.record(best.point, penalty=best.penalty, residual=best.norm, step=0.0)
+    frame.submit(best.point, best.ending)
+
+
+def _submit_promising(run: Run[GnOptions], ends: list[_End]) -> None:
+    """Tuning: the runs that solved their system best may be repaired; others count as they are."""
+    problem, distinct = run.problem, list[_End]()
+    for end in ends:
+        if not any(np.allclose(end.point, other.point, NOISE, NOISE) for other in distinct):
+            distinct.append(end)
+    distinct.sort(key=lambda end: (max(end.norm, FEASIBILITY), problem.objective(end.point)))
+    for rank, end in enumerate(distinct):
+        if rank and not problem.objective(end.point) < run.to_beat:
+            continue
+        if rank < MOST_REPAIRED or run.found.incumbent is None:
+            run.submit(end.point, end.ending)
+        else:
+            run.keep(run.checker.check(end.point), end.ending)
+
+
+def descend(run: Run[GnOptions], start: Array) -> None:
+    frame = Frame(run, run.options)
+    penalties = _penalties(frame.problem, run.options.penalty)
+    ends = [_iterate(run, frame, frame.inward(start), penalty) for penalty in penalties]
+    if run.options.is_paper:
+        _submit_best_feasible(run, frame, ends)
+    else:
+        _submit_promising(run, ends)
 
 
 METHOD = Method(
@@ -147,21 +230,5 @@ METHOD = Method(
     "Gauss-Newton method of Fliege, Tin and Zemkoho",
     require_plain,
     from_starts(descend),
-    (
-        tolerance(1e-9, "Norm of the system's residual at which a run has converged."),
-        iteration_limit(200, "Most steps for each penalty value."),
-        Option(
-            "step",
-            "pseudo_newton",
-            one_of("gauss_newton", "pseudo_newton", "levenberg_marquardt"),
-            "`'gauss_newton'`, `'pseudo_newton'` or `'levenberg_marquardt'`.",
-        ),
-        Option(
-            "smoothing",
-            "constant",
-            one_of(*_FIRST_SMOOTHING),
-            "`'off'`, `'constant'` (1e-11) or `'decreasing'` (from 0.1).",
-        ),
-        Option("penalty", None, positive, "One value of lambda, in place of the sweep over five."),
-    ),
+    GnOptions,
 )

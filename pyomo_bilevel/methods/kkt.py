@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from .._libraries import Array, np
 from ..analysis.requirements import require_continuous, require_one_objective
 from ..engines.solution import Solution
@@ -9,7 +11,9 @@ from ..problem.bilevel import Problem, violations
 from ..problem.evaluation import Compiled
 from ..reformulations import complementarity
 from ..reformulations.kkt import kkt
-from ..running.method import Method, Option, iteration_limit, one_of, positive, tolerance
+from ..running.declaration import one_of, option, positive, whole
+from ..running.method import Method
+from ..running.options import Options
 from ..running.run import Ending, Run
 from ..running.starts import from_starts
 
@@ -20,7 +24,17 @@ _FORMS = {
 }
 
 
-def descend(run: Run, start: Array) -> None:
+@dataclass(frozen=True)
+class KktOptions(Options):
+    tol: float = option(1e-9, positive, "Largest product of a multiplier and its slack at the end.")
+    max_iter: int = option(30, whole(0), "Most relaxed problems to solve from each start.")
+    complementarity: str = option(
+        "relaxed", one_of(*_FORMS), "`'relaxed'` or `'fischer_burmeister'`."
+    )
+    relaxation: float = option(0.1, positive, "First limit on those products.")
+
+
+def descend(run: Run[KktOptions], start: Array) -> None:
     problem, options = run.problem, run.options
     conditions = kkt(problem)
     write, parameter = _FORMS[options.complementarity]
@@ -34,14 +48,11 @@ def descend(run: Run, start: Array) -> None:
     failures = 0
     for _ in range(options.max_iter):
         found = run.engines.local(
-            program.setting(parameter, relaxation).at(start=point), solved, 150
+            program.setting(parameter, relaxation).at(start=point), solved, iterations=150
         )
         solved = found if found.status == "optimal" else None
-        if (
-            found.point is not None
-            and (solved is not None or not failures)
-            and found.status != "unbounded"
-        ):
+        is_usable = found.status != "unbounded" and (solved is not None or not failures)
+        if found.point is not None and is_usable:
             point = found.point
         products = abs(point[conditions.paired] * slacks(point, conditions.values)[0])
         largest = float(products.max(initial=0.0))
@@ -70,12 +81,5 @@ METHOD = Method(
     "KKT reformulation with a relaxation loop around Ipopt",
     _require,
     from_starts(descend),
-    (
-        tolerance(1e-9, "Largest product of a multiplier and its slack at the end."),
-        iteration_limit(30, "Most relaxed problems to solve from each start."),
-        Option(
-            "complementarity", "relaxed", one_of(*_FORMS), "`'relaxed'` or `'fischer_burmeister'`."
-        ),
-        Option("relaxation", 0.1, positive, "First limit on those products."),
-    ),
+    KktOptions,
 )

@@ -10,10 +10,14 @@ from typing import Any
 import pyomo.core as pyo
 
 from .._libraries import SX, Array
+from ..problem.bilevel import Label
 from ..problem.program import Group, Program
 from ..problem.symbols import column, pick
 from ..problem.tape import UNARY_FUNCTIONS, Tape
+from . import signs
 from .reformulation import PAIRS_ADVICE, PairsGuard
+
+SIDES = "By constraint or variable, and its side: 'lower' is >=, 'upper' is <=, 'equal' is ==."
 
 
 def _indicator(test: Any) -> Any:
@@ -31,7 +35,6 @@ def _when(indicator: Any, then: Any, otherwise: Any = 0.0) -> Any:
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(pyo, name) for name in UNARY_FUNCTIONS if name != "fabs"},
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     "div": operator.truediv,
     "pow": lambda a, b: a ** (int(b) if type(b) is float and b.is_integer() else b),
     "fabs": abs,
@@ -49,6 +52,12 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _apply(name: str, *parts: Any) -> Any:
+    if name in signs.OPERATIONS:
+        return signs.OPERATIONS[name](*parts)
+    return _OPERATIONS[name](*map(signs.plain, parts))
+
+
 def expressions(
     program: Program, outputs: SX, variables: Sequence[Any], parameters: Sequence[Any]
 ) -> list[Any]:
@@ -56,7 +65,7 @@ def expressions(
     if not outputs.numel():
         return []
     tape = Tape(program.inputs, outputs)
-    return tape.run([variables, parameters], lambda name, *parts: _OPERATIONS[name](*parts))
+    return [signs.plain(output) for output in tape.run([variables, parameters], _apply)]
 
 
 def relation(row: Any, is_equality: bool) -> Any:
@@ -70,7 +79,8 @@ def relation(row: Any, is_equality: bool) -> Any:
 
 def set_numbers(variable: Any, program: Program, position: int) -> None:
     lower, upper = float(program.lower[position]), float(program.upper[position])
-    variable.domain = pyo.Integers if program.integer[position] else pyo.Reals
+    whole = pyo.Binary if (lower, upper) == (0, 1) else pyo.Integers
+    variable.domain = whole if program.integer[position] else pyo.Reals
     variable.bounds = (lower if lower > -math.inf else None, upper if upper < math.inf else None)
     variable.set_value(float(program.start[position]), skip_validation=True)
 
@@ -88,6 +98,12 @@ class BlockWriter:
         self.program, self.block = program, block
         self.variables = [*variables, *[None] * (program.size - len(variables))]
         self.parameters = [*parameters, *[None] * (len(program.values) - len(parameters))]
+        self._sided = {  # the labels that name a side
+            tuple(label)
+            for group in program.groups
+            for label in group.labels
+            if isinstance(label, Label)
+        }
         for name, labels, positions in self._merged("parameters"):
             values = dict(zip(labels, program.values[positions].tolist()))
             component = self.add(
@@ -112,6 +128,8 @@ class BlockWriter:
 
     def add(self, name: str, kind: Any, labels: Sequence[Any], **keywords: Any) -> Any:
         indexes = []
+        if len(labels) and labels[0] in self._sided:
+            keywords["doc"] = SIDES
         if list(labels) != [None]:
             indexes.append(pyo.Set(initialize=list(labels), dimen=None))
             self.block.add_component(f"{name}_index", indexes[0])

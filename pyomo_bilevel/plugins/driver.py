@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import signal
 import threading
@@ -19,8 +20,9 @@ from ..engines.clock import GRACE, Clock, OutOfTime
 from ..engines.toolbox import Engines
 from ..modeling.reader import read_expanded
 from ..reformulations.reductions.preparation import prepared
-from ..running.method import Method, Option
-from ..running.options import COMMON, validated
+from ..running.declaration import validated
+from ..running.method import Method
+from ..running.options import Options
 from ..running.run import Run
 from .loading import dual_suffixes, load, symbols_of
 from .log import log_for, ticking
@@ -34,16 +36,12 @@ _FILE_KEYWORDS = (
 
 
 class BilevelSolver(OptSolver):
-    _method: ClassVar[Method]
+    _method: ClassVar[Method[Any]]
 
     def __init__(self, **keywords: Any) -> None:
         # The factory swallows a constructor's errors, so options are validated by `solve`.
         OptSolver.__init__(self, type=self._method.name, doc=self._method.summary)
         self.options.update(self._gathered(keywords))
-
-    @classmethod
-    def _declared(cls) -> tuple[Option, ...]:
-        return tuple({option.name: option for option in (*COMMON, *cls._method.options)}.values())
 
     def _gathered(self, keywords: dict[str, Any]) -> dict[str, Any]:
         given: dict[str, Any] = {}
@@ -62,7 +60,7 @@ class BilevelSolver(OptSolver):
         """Solve a bilevel model and return a SolverResults. Keywords are options."""
         method = self._method
         options = validated(
-            method.name, self._declared(), {**self.options, **self._gathered(keywords)}
+            method.name, method.options, {**self.options, **self._gathered(keywords)}
         )
         clock = Clock(options.timelimit)
         engines = Engines(clock, options.nlp_solver, options.lp_solver, options.mip_solver)
@@ -93,11 +91,11 @@ class BilevelSolver(OptSolver):
         return results
 
 
-def _execute(method: Method, run: Run) -> str | None:
+def _execute(method: Method[Any], run: Run[Options]) -> str | None:
     """Run the method. Returns the name of the termination condition if it was stopped."""
     problem, clock = run.problem, run.engines.clock
     for k in np.flatnonzero(problem.lower > problem.upper)[:1]:
-        run.found.proof = "infeasible"
+        run.raise_bound(math.inf)
         run.note(f"The bounds of '{problem.names[k]}' leave it no value.")
         return None
     with _hearing_interrupts(clock):

@@ -5,10 +5,10 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from types import SimpleNamespace
 from typing import Any
 
 from ..engines.silence import say
+from ..running.options import Options
 from ..running.run import Record, Run
 
 WIDTH = 12
@@ -53,7 +53,7 @@ class Table:
 
 
 @contextmanager
-def log_for(options: SimpleNamespace) -> Iterator[Callable[[Record | str], None]]:
+def log_for(options: Options) -> Iterator[Callable[[Record | str], None]]:
     with ExitStack() as stack:
         outlets: list[Callable[[str], None]] = [say] if options.tee else []
         if options.logfile is not None:
@@ -63,7 +63,7 @@ def log_for(options: SimpleNamespace) -> Iterator[Callable[[Record | str], None]
 
 
 @contextmanager
-def ticking(run: Run) -> Iterator[None]:
+def ticking(run: Run[Options]) -> Iterator[None]:
     """Tell the incumbent, the bound and the gap from a thread, whichever library is at work."""
     is_over = threading.Event()
 

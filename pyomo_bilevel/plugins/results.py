@@ -15,6 +15,7 @@ from ..analysis.structure import has_lost_domain
 from ..analysis.units import widest_function
 from ..modeling.compiler import dual_sign
 from ..modeling.reader import Reading, as_value
+from ..running.options import Options
 from ..running.run import Run
 
 _STOPS = {
@@ -48,12 +49,12 @@ class Point(Mapping[str, float]):
         return repr(dict(self))
 
 
-def termination(name: str, run: Run, stop: str | None) -> tuple[str, str]:
+def termination(name: str, run: Run[Options], stop: str | None) -> tuple[str, str]:
     """The termination condition's name, and the message."""
     found = run.found
     if found.proof == "unbounded":
         return "unbounded", "The leader's objective is unbounded along a ray of feasible points."
-    if found.proof == "infeasible" and found.incumbent is None:
+    if found.proof == "infeasible":
         return "infeasible", "No point satisfies all constraints with an optimal response."
     stop = stop or ("maxIterations" if found.ending == "iterations" or found.is_cut_short else None)
     if found.incumbent is None:
@@ -78,20 +79,20 @@ def termination(name: str, run: Run, stop: str | None) -> tuple[str, str]:
 
 
 def build_results(
-    name: str, reading: Reading, run: Run, units: Array, stop: str | None, wants_duals: bool
+    name: str,
+    reading: Reading,
+    run: Run[Options],
+    units: Array,
+    stop: str | None,
+    wants_duals: bool,
 ) -> Any:
     problem, found = run.problem, run.found
-    if found.incumbent is not None and (found.proof == "infeasible" or run.is_contradicted):
-        found.bound, found.proof = -math.inf, None
-        run.note("A verified point contradicted a subsolver's bound, so the bound was dropped.")
     if lost := [f.name for f in problem.followers if has_lost_domain(problem, f)]:
-        found.bound, found.proof = -math.inf, None
-        run.note(
+        run.withdraw_proofs(
             f"Nothing is proved, because a root or a logarithm of '{lost[0]}' cancels, and its "
             "domain with it. State that domain as bounds."
         )
-    if found.proof == "unbounded":
-        found.incumbent, found.bound = None, -math.inf
+    run.conclude()
     if (
         stop is None
         and any(run.gaps)
@@ -144,7 +145,9 @@ def build_results(
     return results
 
 
-def _solution(reading: Reading, run: Run, units: Array, condition: str, wants_duals: bool) -> Any:
+def _solution(
+    reading: Reading, run: Run[Options], units: Array, condition: str, wants_duals: bool
+) -> Any:
     problem, incumbent = run.problem, run.found.incumbent
     assert incumbent is not None
     solution = Solution()
@@ -174,7 +177,7 @@ def _solution(reading: Reading, run: Run, units: Array, condition: str, wants_du
     return solution
 
 
-def follower_duals(reading: Reading, run: Run, point: Array) -> dict[str, float]:
+def follower_duals(reading: Reading, run: Run[Options], point: Array) -> dict[str, float]:
     """The duals of each follower that has them at the point, by constraint name."""
     problem, duals = run.problem, dict[str, float]()
     levels = {level.block.name: level for level in reading.components.levels[1:]}

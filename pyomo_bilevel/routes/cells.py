@@ -16,10 +16,10 @@ from .._libraries import Array, np, sparse
 from ..engines.solution import Solution
 from ..problem.bilevel import Problem
 from ..running import gaps
-from ..running.run import Run
+from ..running.pacing import is_power_of_two
 from ..tolerances import CERTIFICATE
 from .points.scout import Scout, conditions_of, is_tiny
-from .route import Route
+from .route import Route, RouteRun
 
 MOST_DIMENSIONS = 4
 LEAST_CONSTRAINTS = 25  # for each dimension; with fewer, branching on them is quicker
@@ -49,7 +49,7 @@ class _Cell(NamedTuple):
 
 
 class _Search:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RouteRun) -> None:
         self._run, self._scout = run, Scout(run)
         model, conditions = self._scout.model, self._scout.conditions
         (self._read,) = model.is_linking.nonzero()
@@ -73,12 +73,11 @@ class _Search:
             scout.raise_bound(min([self._settled, *(cell.bound for cell in self._open[:1])]))
             if not self._open or self._open[0].bound >= scout.cutoff or cells >= most_cells:
                 break
-            if cells.bit_count() == 1:
+            if is_power_of_two(cells):
                 run.record_bounds(cells=cells)
             self._expand(heapq.heappop(self._open))
-        if run.found.bound == math.inf:
-            run.found.proof = "infeasible"
-        run.found.is_cut_short = cells >= most_cells and not run.is_settled
+        if cells >= most_cells and not run.is_settled:
+            run.cut_short()
         run.record_bounds(cells=cells)
         return run.found.is_cut_short
 
@@ -202,9 +201,9 @@ def _accepts(problem: Problem) -> bool:
     )
 
 
-def _solve(run: Run) -> bool:
+def _solve(run: RouteRun) -> bool:
     gaps.apply_gaps(run, is_linear=True)
-    return _Search(run).solve(math.inf if run.options.max_iter is None else run.options.max_iter)
+    return _Search(run).solve(run.options.most_iterations)
 
 
 ROUTE = Route(_accepts, _solve)

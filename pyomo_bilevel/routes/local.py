@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._errors import UnsupportedModelError
 from .._libraries import Array
@@ -18,8 +18,9 @@ from ..methods.sbp import method as sbp
 from ..problem.bilevel import Problem
 from ..running import gaps
 from ..running.method import Method
+from ..running.options import Options, inner_options
 from ..running.run import Run
-from ..running.starts import Attempt, Descent, local_options, run_attempts, start_points
+from ..running.starts import Attempt, Descent, run_attempts, start_points
 from ..tolerances import NOISE
 from ..verification.check import Verdict
 from ..verification.repair import has_ties
@@ -28,7 +29,7 @@ from .convex.high_point import bound_cheaply
 from .points.sampling import LeaderSearch
 from .relaxation import route as search
 from .relaxation.master import Master
-from .route import Route
+from .route import Route, RouteRun
 
 DENSE_VARIABLES = 200  # for more, only the sparse local methods run, and from one start
 MOST_BRANCHINGS = 500
@@ -39,15 +40,15 @@ FIRST_ROUNDS, FIRST_NODES = 6, 500
 
 class _Local(NamedTuple):
     name: str
-    method: Method  # whose options and requirements apply
-    descend: Descent
+    method: Method[Any]  # whose options and requirements apply
+    descend: Descent[Any]
 
 
 def _is_convex(problem: Problem) -> bool:
     return not any(structure.first_nonconvex(problem, follower) for follower in problem.followers)
 
 
-def _takes(method: Method, problem: Problem) -> bool:
+def _takes(method: Method[Any], problem: Problem) -> bool:
     try:
         method.require(problem, method.name)
     except UnsupportedModelError:
@@ -55,7 +56,7 @@ def _takes(method: Method, problem: Problem) -> bool:
     return True
 
 
-def _by_pieces(run: Run, start: Array) -> None:
+def _by_pieces(run: Run[Options], start: Array) -> None:
     """The follower's true response at the start, and a descent along that piece of its solutions.
 
     Unlike a relaxation, which draws every start to the same place, this stays near its start.
@@ -84,7 +85,7 @@ _PLAN = (
 
 
 def _descend_from(
-    run: Run, plan: Sequence[_Local], first: int, last: int, must_improve: bool = True
+    run: RouteRun, plan: Sequence[_Local], first: int, last: int, must_improve: bool = True
 ) -> None:
     """Starts number `first` up to `last`, with the plan's methods in turn."""
     takers = [local for local in set(plan) if _takes(local.method, run.problem)]
@@ -98,7 +99,10 @@ def _descend_from(
     attempts = []
     for k in range(first, last):
         local = plan[k % len(plan)]
-        options, tags = local_options(run, local.method), {"method": local.name, "start": k}
+        options, tags = (
+            inner_options(run.options, local.method.options),
+            {"method": local.name, "start": k},
+        )
         attempts.append(Attempt(local.descend, options, points[k], tags, ceiling))
     names = ", ".join(dict.fromkeys(attempt.tags["method"] for attempt in attempts))
     run.step(f"Ran the local method(s) {names}, from {len(attempts)} start(s).")
@@ -106,10 +110,10 @@ def _descend_from(
     run.settle_local_endings()
 
 
-def _solve_simple(run: Run) -> bool:
+def _solve_simple(run: RouteRun) -> bool:
     gaps.apply_gaps(run, is_linear=False)
     run.step("Ran bilevel_sbp: the model is convex and the leader has no variables.")
-    sbp.solve_with(run, local_options(run, sbp.METHOD))
+    sbp.solve_with(run, inner_options(run.options, sbp.SbpOptions))
     run.settle_local_endings()
     return False
 
@@ -120,7 +124,7 @@ def _is_searchable(problem: Problem) -> bool:
     return structure.count_pairs(problem) + problem.size * (not is_linear) <= MOST_BRANCHINGS
 
 
-def _solve(run: Run) -> bool:
+def _solve(run: RouteRun) -> bool:
     gaps.apply_gaps(run, is_linear=False)
     problem, options = run.problem, run.options
     has_descended = convex.accepts(problem) and run.found.incumbent is not None
@@ -142,7 +146,7 @@ def _solve(run: Run) -> bool:
     return True
 
 
-def _try_for_a_proof(run: Run, first: int, last: int, searches: bool = True) -> None:
+def _try_for_a_proof(run: RouteRun, first: int, last: int, searches: bool = True) -> None:
     """A local optimum stays one, even if the proof takes all of the time that is left."""
     try:
         if run.problem.size > convex.SMALL and not convex.accepts(run.problem):
@@ -155,14 +159,14 @@ def _try_for_a_proof(run: Run, first: int, last: int, searches: bool = True) -> 
         run.note("The time ran out before a proof was found.")
 
 
-def _search(run: Run, first: int, last: int) -> None:
+def _search(run: RouteRun, first: int, last: int) -> None:
     """A short search, which settles most small models; then more starts; then a longer search."""
     options, master = run.options, Master(run)
     seconds = options.proof_time
     if seconds is None:  # without a local method the search is the only source of points
         is_alone = not _takes(kkt.METHOD, run.problem)
         seconds = PROOF_SECONDS * (10 if is_alone else 1)
-    rounds = math.inf if options.max_iter is None else options.max_iter
+    rounds = options.most_iterations
     try:
         master.advance(
             min(rounds, FIRST_ROUNDS), min(seconds / 4, search.FIRST_SECONDS), FIRST_NODES

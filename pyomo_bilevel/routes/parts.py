@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from types import SimpleNamespace
 
 from .._libraries import Array, np
 from ..analysis.parts import problem_parts
@@ -21,10 +20,10 @@ from ..problem.scaling import scaled
 from ..problem.terms import ONE
 from ..reformulations.reductions.pieces import part_of
 from ..running import gaps
-from ..running.run import Findings, Run
+from ..running.run import Findings
 from ..running.workers import Task, perform
 from .points.scout import Scout, conditions_of, holds, is_tiny
-from .route import Route, follow
+from .route import Route, RouteRun, follow
 
 LEAST_SIZE = 12  # followers' variables in a part; smaller ones are solved together
 LEAST_JOINED_SIZE = 100  # followers' variables in all, for it to be worth leaving rows out
@@ -73,7 +72,7 @@ def _first_left_out(model: Bilinear) -> Array:
 
 
 class _Search:
-    def __init__(self, run: Run, routes: Sequence[Route]) -> None:
+    def __init__(self, run: RouteRun, routes: Sequence[Route]) -> None:
         self._run, self._scout, self._routes = run, Scout(run), routes
         self._model, self._clock = self._scout.model, run.engines.clock
         self._is_left_out = _first_left_out(self._model)
@@ -146,13 +145,9 @@ class _Search:
         if part.point is not None:
             model.start[:] = part.point
         absolute, relative = self._gaps[0] / (2 * len(self._parts)), self._gaps[1] / 2
-        changes = {
-            "absolute_gap": absolute,
-            "relative_gap": relative,
-            "tee": False,
-            "logfile": None,
-        }
-        options = SimpleNamespace(**{**vars(self._run.options), **changes})
+        options = replace(
+            self._run.options, absolute_gap=absolute, relative_gap=relative, tee=False, logfile=None
+        )
         return Task(
             partial(follow, routes=self._routes), scaled(model.as_problem()), options, seconds
         )
@@ -164,9 +159,10 @@ class _Search:
         best = math.inf if found.incumbent is None else found.incumbent.objective
         part.bound = max(part.bound, problem.reported(min(found.bound, best)))
         part.is_finished = not found.is_stopped
-        run.found.is_cut_short |= found.is_cut_short
-        if found.proof == "infeasible" and found.incumbent is None:
-            run.found.proof = "infeasible"
+        if found.is_cut_short:
+            run.cut_short()
+        if found.proof == "infeasible":
+            run.raise_bound(math.inf)
         if not self._has_told:
             self._has_told = True
             for step in found.route:
@@ -206,7 +202,7 @@ def _accepts(problem: Problem) -> bool:
     return len(_parts(model, _first_left_out(model))) > 1
 
 
-def _solve(routes: Sequence[Route], run: Run) -> bool:
+def _solve(routes: Sequence[Route], run: RouteRun) -> bool:
     gaps.apply_gaps(run, is_linear=True)
     return _Search(run, routes).solve()
 

@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 
 from .._errors import UnsupportedModelError
 from .._libraries import Array, np
@@ -29,7 +29,7 @@ from ..verification.completion import best_for_leader
 from ..verification.repair import with_responses
 from ..verification.ties import threat, with_worst_ties
 from .points.sampling import LeaderSearch
-from .route import Route, follow
+from .route import Route, RouteRun, follow
 
 OPTIMISTIC_SHARE, ADVERSARIAL_SHARE = 0.3, 0.8  # of the time that is left
 INNER_GAP = 0.25  # of the gap; the rest is for the move that breaks a tie
@@ -39,7 +39,7 @@ MOST_AXES = 10
 
 
 class _Search:
-    def __init__(self, run: Run, routes: Sequence[Route]) -> None:
+    def __init__(self, run: RouteRun, routes: Sequence[Route]) -> None:
         self._run, self._routes, self._problem, problem = run, routes, run.problem, run.problem
         self._pessimists, links = (
             structure.pessimists(problem),
@@ -64,13 +64,13 @@ class _Search:
             if structure.first_nonlinear(problem) and not run.is_proved:
                 LeaderSearch(run).search(share=OPTIMISTIC_SHARE)
             self._face_adversaries(hopeful)
-        elif hopeful.found.proof == "unbounded":
-            run.found.proof = "unbounded"
+        else:
+            run.prove_unbounded(hopeful.found.ray)
         if not run.is_settled:
             run.engines.clock.check()
         return True
 
-    def _face_adversaries(self, hopeful: Run) -> None:
+    def _face_adversaries(self, hopeful: RouteRun) -> None:
         run, problem = self._run, self._problem
         if run.is_proved:
             return
@@ -87,34 +87,34 @@ class _Search:
             )
         wary = self._solve_inner(whole, ADVERSARIAL_SHARE, is_exact)
         if wary.found.proof == hopeful.found.proof == "unbounded":
-            run.found.proof = "unbounded"
+            run.prove_unbounded(wary.found.ray)
         elif wary.found.is_stopped and not run.is_settled:
             LeaderSearch(run).search(share=1.0)
             raise OutOfTime
 
-    def _solve_inner(self, problem: Problem, share: float, is_bound: bool) -> Run:
+    def _solve_inner(self, problem: Problem, share: float, is_bound: bool) -> RouteRun:
         """Take its bound, and what its point leads to."""
         run, clock = self._run, self._run.engines.clock
         weight = self._problem.weights(self._problem.leader)[0]
-        narrower = {
-            "absolute_gap": INNER_GAP * run.gaps[0] / weight,
-            "relative_gap": INNER_GAP * run.gaps[1],
-        }
-        inner = Run(problem, run.engines, SimpleNamespace(**vars(run.options) | narrower))
+        narrower = replace(
+            run.options,
+            absolute_gap=INNER_GAP * run.gaps[0] / weight,
+            relative_gap=INNER_GAP * run.gaps[1],
+        )
+        inner = Run(problem, run.engines, narrower)
         problem.facts["spread"] = gaps.spread(self._problem)
         try:
             with clock.limited(share * clock.remaining):
                 follow(inner, self._routes)
                 inner.make_exact()
         except OutOfTime:
-            inner.found.is_stopped = True
+            inner.stop()
         finally:
             found, ratio = inner.found, weight / problem.weights(problem.leader)[0]
-            run.found.is_cut_short = found.is_cut_short
+            if found.is_cut_short:
+                run.cut_short()
             if is_bound and not inner.is_contradicted:
                 run.raise_bound(ratio * min(found.bound, inner.best))
-                if found.proof == "infeasible" and found.incumbent is None:
-                    run.found.proof = "infeasible"
             with suppress(OutOfTime), clock.despite_stop():
                 if found.incumbent is not None:
                     self._settle(found.incumbent.point[: self._problem.size], ratio * inner.best)
@@ -223,5 +223,5 @@ def _accepts(problem: Problem) -> bool:
     return bool(structure.pessimists(problem))
 
 
-def _solve(routes: Sequence[Route], run: Run) -> bool:
+def _solve(routes: Sequence[Route], run: RouteRun) -> bool:
     return _Search(run, routes).solve()

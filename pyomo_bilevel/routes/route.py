@@ -2,11 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..problem.bilevel import Problem
+from ..running.options import GapOptions
 from ..running.run import Run
+
+
+@dataclass(frozen=True)
+class RouteOptions(GapOptions):
+    """What the routes read. The table's two solvers say which of it the user may set."""
+
+    max_iter: int | None = None
+    proof_time: float | None = math.inf
+
+    @property
+    def most_iterations(self) -> float:
+        return math.inf if self.max_iter is None else self.max_iter
+
+
+RouteRun = Run[RouteOptions]
 
 
 class Route(NamedTuple):
@@ -16,10 +34,10 @@ class Route(NamedTuple):
     """
 
     accepts: Callable[[Problem], bool]
-    solve: Callable[[Run], bool]
+    solve: Callable[[RouteRun], bool]
 
 
-def follow(run: Run, routes: Sequence[Route]) -> None:
+def follow(run: RouteRun, routes: Sequence[Route]) -> None:
     for route in routes:
         if route.accepts(run.problem) and (route.solve(run) or run.is_settled):
             return

@@ -10,10 +10,10 @@ from ..engines.clock import OutOfTime
 from ..reformulations.reductions.kinks import without_kinks
 from ..running import gaps
 from ..running.run import Record, Run
-from .route import Route, follow
+from .route import Route, RouteRun, follow
 
 
-def _solve(routes: Sequence[Route], run: Run) -> bool:
+def _solve(routes: Sequence[Route], run: RouteRun) -> bool:
     problem, smooth, clock = run.problem, without_kinks(run.problem), run.engines.clock
     assert smooth is not None
     smooth.facts["spread"] = gaps.spread(problem)

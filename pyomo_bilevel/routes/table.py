@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 from ..analysis import structure
@@ -11,9 +12,8 @@ from ..analysis.requirements import require_clear_ties, require_continuous, requ
 from ..engines.clock import OutOfTime
 from ..problem.bilevel import Level, Problem
 from ..reformulations.cones import in_convex_form
-from ..running import gaps
-from ..running.method import Method, Option, iteration_limit, nonnegative, whole
-from ..running.run import Run
+from ..running.declaration import nonnegative, option, whole
+from ..running.method import Method
 from ..verification.efficiency import ratios
 from . import cells, local, parts, pessimistic, smoothed
 from .clauses import branching
@@ -22,7 +22,7 @@ from .convex import sweep
 from .duality import route as duality
 from .integer import route as integer
 from .relaxation import route as relaxation
-from .route import Route, follow
+from .route import Route, RouteOptions, RouteRun, follow
 
 _LINEAR = (
     duality.LINEAR_MIN_MAX,
@@ -66,7 +66,7 @@ def describe(problem: Problem) -> str:
     )
 
 
-def _solve(routes: Sequence[Route], run: Run) -> None:
+def _solve(routes: Sequence[Route], run: RouteRun) -> None:
     run.step(describe(run.problem))
     try:
         follow(run, routes)
@@ -87,28 +87,40 @@ def _require(problem: Problem, who: str) -> None:
             ratios(problem, follower)
 
 
+@dataclass(frozen=True)
+class AutomaticOptions(RouteOptions):
+    max_iter: int | None = option(
+        None, whole(0), "Most nodes of a linear search, or rounds of cuts."
+    )
+    starts: int | None = option(
+        None,
+        whole(1),
+        f"Start points; by default one, and {local.STARTS} if no quick proof follows.",
+    )
+    proof_time: float | None = option(
+        None,
+        nonnegative,
+        "Seconds for the proof of a nonlinear model. By default all of `timelimit`; without "
+        f"that {duality.SECONDS:g} for linear followers, else {local.PROOF_SECONDS:g}.",
+    )
+
+
+@dataclass(frozen=True)
+class GlobalOptions(RouteOptions):
+    max_iter: int | None = option(
+        None,
+        whole(0),
+        "Most nodes of a linear search, or rounds of cuts; "
+        f"{relaxation.ROUNDS} if nonlinear and without `timelimit`.",
+    )
+
+
 BILEVEL = Method(
     "bilevel",
     "picks and combines the other methods",
     _require,
     partial(_solve, AUTOMATIC),
-    (
-        *gaps.OPTIONS,
-        iteration_limit(None, "Most nodes of a linear search, or rounds of cuts."),
-        Option(
-            "starts",
-            None,
-            whole(1),
-            f"Start points; by default one, and {local.STARTS} if no quick proof follows.",
-        ),
-        Option(
-            "proof_time",
-            None,
-            nonnegative,
-            "Seconds for the proof of a nonlinear model. By default all of `timelimit`; without "
-            f"that {duality.SECONDS:g} for linear followers, else {local.PROOF_SECONDS:g}.",
-        ),
-    ),
+    AutomaticOptions,
     takes_pessimism=True,
 )
 
@@ -117,13 +129,6 @@ BILEVEL_GLOBAL = Method(
     "global search with a valid bound",
     _require,
     partial(_solve, GLOBAL),
-    (
-        *gaps.OPTIONS,
-        iteration_limit(
-            None,
-            "Most nodes of a linear search, or rounds of cuts; "
-            f"{relaxation.ROUNDS} if nonlinear and without `timelimit`.",
-        ),
-    ),
+    GlobalOptions,
     takes_pessimism=True,
 )

@@ -1,4 +1,4 @@
-"""The gap options of the methods that prove optimality."""
+"""The gaps within which a bound proves a point."""
 
 from __future__ import annotations
 
@@ -6,25 +6,13 @@ from .._libraries import np
 from ..problem.bilevel import Problem
 from ..problem.sampling import scatter
 from ..tolerances import ACCURACY, CERTIFICATE, LINEAR_GAP, NONLINEAR_GAP
-from .method import Option, nonnegative, tolerance
+from .options import GapOptions, Options
 from .run import Run
 
 SAMPLES = 8
-OPTIONS = (
-    tolerance(None, "Sets both gaps at once."),
-    Option(
-        "absolute_gap", None, nonnegative, "Gap that counts as a proof; 1e-6 if linear, else 1e-4."
-    ),
-    Option(
-        "relative_gap",
-        None,
-        nonnegative,
-        "The same, relative to the objective without its constant.",
-    ),
-)
 
 
-def apply_gaps(run: Run, is_linear: bool) -> None:
+def apply_gaps(run: Run[GapOptions], is_linear: bool) -> None:
     options = run.options
     default = options.tol or (LINEAR_GAP if is_linear else NONLINEAR_GAP)
     absolute = options.absolute_gap
@@ -33,7 +21,7 @@ def apply_gaps(run: Run, is_linear: bool) -> None:
     set_gaps(run, absolute, default if options.relative_gap is None else options.relative_gap)
 
 
-def set_gaps(run: Run, absolute: float, relative: float) -> None:
+def set_gaps(run: Run[Options], absolute: float, relative: float) -> None:
     """In the user's units. Neither can be smaller than what rounding lets a proof reach."""
     problem = run.problem
     absolute = max(absolute, ACCURACY * min(1.0, spread(problem)))

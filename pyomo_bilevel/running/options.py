@@ -1,15 +1,14 @@
-"""The options that every solver has, and their validation."""
+"""The options that several solvers share."""
 
 from __future__ import annotations
 
-import difflib
 import os
 import re
-from collections.abc import Mapping
-from types import SimpleNamespace
-from typing import Any
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
 
-from .method import Option, boolean, nonnegative, whole
+from .declaration import Declared, Variant, boolean, nonnegative, one_of, option, positive, whole
 
 
 def _pyomo_solver(value: Any) -> Any:
@@ -39,46 +38,74 @@ def _patterns(value: Any) -> tuple[str, ...]:
         raise ValueError(f"expected names or regular expressions ({error})") from None
 
 
-COMMON = (
-    Option("tee", False, boolean, "Print the iterations."),
-    Option("logfile", None, os.fspath, "A file for what `tee` would print."),
-    Option("solnfile", None, _no_file, "Only `None`; `results.write` saves a solution."),
-    Option("suffixes", (), _patterns, 'With `["dual"]`, the results hold the followers\' duals.'),
-    Option("timelimit", None, nonnegative, "Seconds for the whole solve, checking included."),
-    Option("load_solutions", True, boolean, "Load the verified point into the model."),
-    Option("polish", True, boolean, "Repair and polish a last point that is not a sound answer."),
-    Option("starts", 1, whole(1), "Start points for a local method; the first is the model's."),
-    Option("seed", 0, whole(0), "Seed for all sampling."),
-    Option(
-        "executor",
+@dataclass(frozen=True)
+class Options(Declared):
+    """Those of every solver."""
+
+    tee: bool = option(False, boolean, "Print the iterations.")
+    logfile: str | None = option(None, os.fspath, "A file for what `tee` would print.")
+    solnfile: None = option(None, _no_file, "Only `None`; `results.write` saves a solution.")
+    suffixes: tuple[str, ...] = option(
+        (), _patterns, 'With `["dual"]`, the results hold the followers\' duals.'
+    )
+    timelimit: float | None = option(
+        None, nonnegative, "Seconds for the whole solve, checking included."
+    )
+    load_solutions: bool = option(True, boolean, "Load the verified point into the model.")
+    polish: bool = option(
+        True, boolean, "Repair and polish a last point that is not a sound answer."
+    )
+    starts: int | None = option(
+        1, whole(1), "Start points for a local method; the first is the model's."
+    )
+    seed: int = option(0, whole(0), "Seed for all sampling.")
+    executor: Executor | None = option(
         None,
         _executor,
         "A `concurrent.futures.Executor` for starts, independent parts and convex followers.",
-    ),
-    Option("nlp_solver", None, _pyomo_solver, "A Pyomo solver, or its name, in place of Ipopt."),
-    Option("lp_solver", None, _pyomo_solver, "A Pyomo solver, or its name, in place of GLPK."),
-    Option(
-        "mip_solver",
+    )
+    nlp_solver: Any = option(None, _pyomo_solver, "A Pyomo solver, or its name, in place of Ipopt.")
+    lp_solver: Any = option(None, _pyomo_solver, "A Pyomo solver, or its name, in place of GLPK.")
+    mip_solver: Any = option(
         None,
         _pyomo_solver,
         "A Pyomo solver, or its name, for the mixed-integer linear subproblems.",
-    ),
-)
+    )
 
 
-def validated(who: str, options: tuple[Option, ...], given: Mapping[str, Any]) -> SimpleNamespace:
-    """Every option's value. None stands for the default."""
-    known = {option.name: option for option in options}
-    values = {name: option.default for name, option in known.items()}
-    for name, value in given.items():
-        if name not in known:
-            close = difflib.get_close_matches(str(name), known, 1)
-            hint = f"Did you mean '{close[0]}'?" if close else f"It has: {', '.join(known)}."
-            raise ValueError(f"{who} has no option '{name}'. {hint}")
-        try:
-            values[name] = known[name].default if value is None else known[name].validate(value)
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                f"Bad value {value!r} for the option '{name}' of {who}: {error}."
-            ) from None
-    return SimpleNamespace(**values)
+@dataclass(frozen=True)
+class PaperOptions(Options):
+    """Those of the five papers' methods."""
+
+    variant: Variant = option(
+        "tuned",
+        one_of("tuned", "paper"),
+        "`'paper'` runs the method as it was published.",
+        paper="paper",
+    )
+
+    @property
+    def is_paper(self) -> bool:
+        return self.variant == "paper"
+
+
+@dataclass(frozen=True)
+class GapOptions(Options):
+    """Those of the methods that prove optimality."""
+
+    tol: float | None = option(None, positive, "Sets both gaps at once.")
+    absolute_gap: float | None = option(
+        None, nonnegative, "Gap that counts as a proof; 1e-6 if linear, else 1e-4."
+    )
+    relative_gap: float | None = option(
+        None, nonnegative, "The same, relative to the objective without its constant."
+    )
+
+
+Other = TypeVar("Other", bound=Options)
+
+
+def inner_options(outer: Options, kind: type[Other]) -> Other:
+    """For a method that runs inside another: its own defaults, and the shared options."""
+    shared = {entry.name: getattr(outer, entry.name) for entry in fields(Options)}
+    return replace(kind(**shared), given=frozenset(), polish=True)

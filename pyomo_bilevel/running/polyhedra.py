@@ -18,6 +18,7 @@ from ..problem import linalg
 from ..problem.bilevel import Problem
 from ..reformulations.linear_form import linear_form
 from ..tolerances import CANCELLATION, CERTIFICATE
+from .proofs import Ray
 
 
 class Polyhedra:
@@ -217,8 +218,9 @@ class Polyhedra:
         ]
         return np.concatenate(gains).clip(0) * ~form.is_free
 
-    def holds_along(self, point: Array, growth: Array) -> bool:
-        """Whether one set of multipliers makes every point of a ray an optimal response."""
+    def ray_from(self, point: Array, growth: Array) -> Ray | None:
+        """None unless one set of multipliers makes every point of a ray an optimal response."""
         is_slack = (self.slacks(point) > 0) | (growth > 0)
         self._dual.upper[: self.pairs] = np.where(is_slack, 0.0, np.inf)
-        return self._dual.solve(np.zeros(len(self._dual.upper))).status == "optimal"
+        found = self._dual.solve(np.zeros(len(self._dual.upper)))
+        return Ray(point, growth, found.point[: self.pairs]) if found.status == "optimal" else None

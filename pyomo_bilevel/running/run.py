@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any, Generic, Literal, TypeVar
 
 from .._libraries import Array, np
 from ..engines.toolbox import Engines
@@ -17,14 +16,20 @@ from ..verification.check import Checker, Verdict
 from ..verification.polish import can_polish, polish, snapped
 from ..verification.repair import has_ties, repair
 from ..verification.stationarity import magnitudes
+from .options import Options
+from .proofs import Claim, Ray
 
 Ending = Literal["converged", "stalled", "iterations"]
 Record = dict[str, Any]
+OwnOptions = TypeVar("OwnOptions", bound=Options, covariant=True)
 
 
 @dataclass
 class Findings:
-    """What a run has found. It holds no expressions, so it can come from another process."""
+    """What a run has found. It holds no expressions, so it can come from another process.
+
+    Anyone may read it. Only its `Run` writes to it.
+    """
 
     incumbent: Verdict | None = None
     ending: Ending = "stalled"  # of the attempt that gave the incumbent, or else of the last
@@ -33,27 +38,37 @@ class Findings:
     is_cut_short: bool = False  # a global search met its limit on iterations or memory
     is_stopped: bool = False  # a run of its own met its time limit
     bound: float = -math.inf
-    proof: Literal["infeasible", "unbounded"] | None = None
+    ray: Ray | None = None
     notes: list[str] = field(default_factory=list)
     route: list[str] = field(default_factory=list)
     history: list[Record] = field(default_factory=list)
 
+    @property
+    def proof(self) -> Claim | None:
+        if self.ray is not None:
+            return "unbounded"
+        return "infeasible" if self.bound == math.inf and self.incumbent is None else None
 
-class Run:
+
+class Run(Generic[OwnOptions]):
     def __init__(
         self,
         problem: Problem,
         engines: Engines,
-        options: SimpleNamespace,
+        options: OwnOptions,
         listener: Callable[[Record | str], None] = lambda _: None,
+        ceiling: float = math.inf,
     ) -> None:
-        """`problem` is scaled. The listener hears each record, and each remark as a string."""
+        """`problem` is scaled. The listener hears each record, and each remark as a string.
+
+        `ceiling` is what earlier attempts reached: a point that is no better is not checked.
+        """
         self.problem, self.engines, self.options = problem, engines, options
         self.checker = Checker(problem, engines, options.seed)
         self.found = Findings()
         self.tell = listener
         self.last_point: Array = None  # checked if the run is stopped
-        self.ceiling = math.inf  # what earlier attempts reached: a point no better is not checked
+        self._ceiling = ceiling
         self.gaps = (0.0, 0.0)  # absolute and relative
         self._rounded: tuple[Verdict | None, float] = (None, 0.0)
         self._watched = (math.inf, -math.inf)  # a running subsolver's best value and bound
@@ -68,7 +83,7 @@ class Run:
 
     @property
     def to_beat(self) -> float:
-        return min(self.best, self.ceiling)
+        return min(self.best, self._ceiling)
 
     def record(self, point: Array | None, **fields: Any) -> None:
         """Add an iterate to the history, and stop here if the time is up."""
@@ -124,7 +139,7 @@ class Run:
     def submit(self, point: Array, ending: Ending) -> None:
         """Check a method's last point. Unless it is a sound answer, repair and polish it."""
         point, checker = point[: self.problem.size], self.checker
-        if self.ceiling < math.inf and self.problem.objective(point) >= self.ceiling:
+        if self._ceiling < math.inf and self.problem.objective(point) >= self._ceiling:
             return
         verdict = checker.check(point)
         self.keep(verdict, ending)
@@ -231,12 +246,12 @@ class Run:
         for note in other.notes:
             self.note(note)
 
-    def take_over(self, inner: Run, ratio: float) -> None:
+    def take_over(self, inner: Run[Options], ratio: float) -> None:
         """Take what a run found on an equivalent problem, whose variables begin with these and
         whose objective is this one over `ratio`. The verdict on its point stands."""
         found, other = self.found, inner.found
         self.gaps = ratio * inner.gaps[0], inner.gaps[1]
-        found.proof, found.is_cut_short = other.proof, other.is_cut_short
+        found.ray, found.is_cut_short = other.ray, other.is_cut_short
         found.ending, found.objection = other.ending, other.objection
         for note in other.notes:
             self.note(note)
@@ -268,7 +283,37 @@ class Run:
         return self._rounded[1]
 
     def raise_bound(self, bound: float) -> None:
+        """Take a valid lower bound. One of infinity proves that there is no feasible point."""
         self.found.bound = max(self.found.bound, bound)
+
+    def prove_unbounded(self, ray: Ray | None) -> None:
+        """None, from a test of a ray that failed, proves nothing."""
+        self.found.ray = ray or self.found.ray
+
+    def withdraw_proofs(self, reason: str) -> None:
+        self.found.bound, self.found.ray = -math.inf, None
+        self.note(reason)
+
+    def cut_short(self) -> None:
+        """A search has met its limit on iterations or memory."""
+        self.found.is_cut_short = True
+
+    def stop(self) -> None:
+        """This run has met a time limit of its own, and the one around it goes on."""
+        self.found.is_stopped = True
+
+    def give_up(self, objection: str) -> None:
+        """A method has no point to submit."""
+        self.found.objection = objection
+
+    def conclude(self) -> None:
+        """Leave only findings that agree with each other."""
+        if self.is_contradicted:
+            self.withdraw_proofs(
+                "A verified point contradicted a subsolver's bound, so the bound was dropped."
+            )
+        if self.found.ray is not None:
+            self.found.incumbent, self.found.bound = None, -math.inf
 
     @property
     def is_proved(self) -> bool:

@@ -4,35 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from functools import partial
-from types import SimpleNamespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._libraries import Array, np
 from ..problem import linalg
 from ..problem.bilevel import Problem
 from ..problem.sampling import scatter
 from ..problem.scaling import slopes
-from .method import Method
+from .method import OwnOptions
+from .options import Options
 from .run import Findings, Record, Run
 from .workers import Task, spread
 
 RADII = (0.001, 0.01, 0.1, 1.0, 3.0, 10.0)  # of the search for a point in the domain, relative
-Descent = Callable[[Run, Array], None]  # a local method: it submits what it finds from a start
+# A local method: it submits what it finds from a start.
+Descent = Callable[[Run[OwnOptions], Array], None]
 
 
 class Attempt(NamedTuple):
-    descend: Descent
-    options: SimpleNamespace
+    descend: Descent[Any]
+    options: Options  # of the kind that it takes
     start: Array
     tags: Record  # added to each of its records
     ceiling: float = math.inf
-
-
-def local_options(run: Run, method: Method) -> SimpleNamespace:
-    """The run's common options, with another method's defaults for the rest."""
-    own = {option.name: option.default for option in method.options}
-    return SimpleNamespace(**{**vars(run.options), **own, "polish": True})
 
 
 def start_points(problem: Problem, count: int, seed: int) -> list[Array]:
@@ -58,41 +54,42 @@ def _defined(problem: Problem, point: Array, rng: np.random.Generator) -> Array:
     return point
 
 
-def from_starts(descend: Descent) -> Callable[[Run], None]:
+def from_starts(descend: Descent[OwnOptions]) -> Callable[[Run[OwnOptions]], None]:
     """A solver that runs one local method from `starts` points."""
 
-    def solve(run: Run) -> None:
-        points = start_points(run.problem, run.options.starts, run.options.seed)
+    def solve(run: Run[OwnOptions]) -> None:
+        points = start_points(run.problem, run.options.starts or 1, run.options.seed)
         tags = [{"start": k} if len(points) > 1 else {} for k in range(len(points))]
         run_attempts(run, [Attempt(descend, run.options, *pair) for pair in zip(points, tags)])
 
     return solve
 
 
-def run_attempts(run: Run, attempts: Sequence[Attempt]) -> None:
+def run_attempts(run: Run[Options], attempts: Sequence[Attempt]) -> None:
     """Each attempt is a run of its own, and they are merged in order wherever they ran."""
     if run.options.executor is not None:
-        attempts = _run_remotely(run, attempts)
+        attempts = _run_remotely(run, run.options.executor, attempts)
     for attempt in attempts:
 
         def listen(record: Record | str, tags: Record = attempt.tags) -> None:
             if not isinstance(record, str):
                 run.add_record({**tags, **record})
 
-        separate = Run(run.problem, run.engines, attempt.options, listen)
+        separate = Run(run.problem, run.engines, attempt.options, listen, attempt.ceiling)
         try:
-            _descend(attempt, separate)
+            attempt.descend(separate, attempt.start)
         finally:
             run.absorb(separate.found)
             run.last_point = separate.last_point
 
 
-def _descend(attempt: Attempt, run: Run) -> None:
-    run.ceiling = attempt.ceiling
-    attempt.descend(run, attempt.start)
+def _descend(descend: Descent[Any], start: Array, run: Run[Options]) -> None:
+    descend(run, start)
 
 
-def _run_remotely(run: Run, attempts: Sequence[Attempt]) -> list[Attempt]:
+def _run_remotely(
+    run: Run[Options], executor: Executor, attempts: Sequence[Attempt]
+) -> list[Attempt]:
     """Returns the attempts that still have to run, because the executor as a whole broke."""
 
     def take(k: int, found: Findings) -> None:
@@ -102,13 +99,14 @@ def _run_remotely(run: Run, attempts: Sequence[Attempt]) -> list[Attempt]:
 
     tasks = [
         Task(
-            partial(_descend, attempt._replace(options=SimpleNamespace())),
+            partial(_descend, attempt.descend, attempt.start),
             run.problem,
             attempt.options,
+            ceiling=attempt.ceiling,
         )
         for attempt in attempts
     ]
-    orphans, lost = spread(run, tasks, take)
+    orphans, lost = spread(run, executor, tasks, take)
     if lost:
         run.note(f"{len(lost)} of {len(attempts)} starts failed on the executor and were left out.")
     if orphans:

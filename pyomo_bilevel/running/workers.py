@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from concurrent import futures
+from dataclasses import replace
 from time import time
-from types import SimpleNamespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._errors import BilevelError
 from .._libraries import np
@@ -15,28 +15,30 @@ from ..engines.clock import Clock, OutOfTime
 from ..engines.toolbox import Engines
 from ..problem.bilevel import Problem
 from ..problem.transport import Parcel
+from .options import Options
 from .run import Findings, Run
 
 
 class Task(NamedTuple):
-    solve: Callable[[Run], None]
+    solve: Callable[[Run[Any]], None]
     problem: Problem
-    options: SimpleNamespace
+    options: Options  # of the kind that it takes
     seconds: float = math.inf
+    ceiling: float = math.inf
 
 
 Listener = Callable[[int, Findings], None]  # hears a task's number and what it found
 
 
-def perform(run: Run, tasks: Sequence[Task], take: Listener) -> None:
+def perform(run: Run[Options], tasks: Sequence[Task], take: Listener) -> None:
     """Every task is done: in this process, if the executor fails it."""
     waiting = list(range(len(tasks)))
     if run.options.executor is not None:
-        orphans, lost = spread(run, tasks, take)
+        orphans, lost = spread(run, run.options.executor, tasks, take)
         if waiting := sorted(orphans + lost):
             run.note(f"{len(waiting)} part(s) failed on the executor, and ran in this process.")
     for k in waiting:
-        separate = Run(tasks[k].problem, run.engines, tasks[k].options)
+        separate = Run(tasks[k].problem, run.engines, tasks[k].options, ceiling=tasks[k].ceiling)
         try:
             _within_time(tasks[k], separate)
         finally:
@@ -44,25 +46,27 @@ def perform(run: Run, tasks: Sequence[Task], take: Listener) -> None:
         run.engines.clock.check()
 
 
-def _within_time(task: Task, run: Run) -> None:
+def _within_time(task: Task, run: Run[Options]) -> None:
     try:
         with run.engines.clock.limited(task.seconds):
             task.solve(run)
     except OutOfTime:
-        run.found.is_stopped = True
+        run.stop()
 
 
 def _work(parcel: Parcel, task: Task, deadline: float) -> Findings:
     options = task.options
     clock = Clock(deadline - time())
     engines = Engines(clock, options.nlp_solver, options.lp_solver, options.mip_solver)
-    run = Run(parcel.open(), engines, options)
+    run = Run(parcel.open(), engines, options, ceiling=task.ceiling)
     with np.errstate(all="ignore"):
         _within_time(task, run)
     return run.found
 
 
-def spread(run: Run, tasks: Sequence[Task], take: Listener) -> tuple[list[int], list[int]]:
+def spread(
+    run: Run[Options], executor: futures.Executor, tasks: Sequence[Task], take: Listener
+) -> tuple[list[int], list[int]]:
     """Run tasks on the executor, and take them in order. Returns those that did not run because
     the executor as a whole broke, and those that failed on it.
 
@@ -74,13 +78,11 @@ def spread(run: Run, tasks: Sequence[Task], take: Listener) -> tuple[list[int], 
     orphans, lost = [], []
     try:
         for k, task in enumerate(tasks):
-            options = SimpleNamespace(**{**vars(task.options), "executor": None})
+            options = replace(task.options, executor=None)
             parcel = parcels[task.problem]
             light = task._replace(problem=parcel.shell, options=options)
             try:
-                pending[
-                    run.options.executor.submit(_work, parcel, light, time() + clock.remaining)
-                ] = k
+                pending[executor.submit(_work, parcel, light, time() + clock.remaining)] = k
             except RuntimeError:
                 orphans.append(k)
         while futures.wait(pending, timeout=0.05).not_done:

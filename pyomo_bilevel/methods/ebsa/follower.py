@@ -59,11 +59,17 @@ class BarrierFollower:
         limits = np.append(-problem.lower[self.own], problem.upper[self.own])
         self._limits = limits[np.isfinite(limits)]
 
-    def _at(self, point: Array, multipliers: Array, barrier: float) -> Smoothed:
+    def at(self, point: Array, multipliers: Array, barrier: float) -> Smoothed:
         sizes, *vectors = self._function(
             point, self._problem.values, multipliers, self._limits, barrier, self.rho
         )
         return Smoothed(point, *vectors, *sizes.tolist())
+
+    def constraints(self, point: Array) -> Array:
+        """The values g of the rows, the lower bounds and the upper bounds."""
+        low, high = (self.own[side] for side in bounded_variables(self._problem))
+        rows = self._problem.evaluate(self._follower, point)[1]
+        return np.concatenate([rows, np.append(-point[low], point[high]) - self._limits])
 
     def _matrices(self, at: Smoothed, softness: Array) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         """In the follower's variables, the Hessian with the bounds' stiffness added and the rows'
@@ -101,11 +107,11 @@ class BarrierFollower:
                 return step
         return downhill
 
-    def _minimize(
+    def minimize(
         self, point: Array, multipliers: Array, barrier: float, accuracy: float
     ) -> Smoothed | None:
         """Step 3. None when the function is undefined there, or falls without end."""
-        at = self._at(point, multipliers, barrier)
+        at = self.at(point, multipliers, barrier)
         reach = 1 + at.size
         allowed = 10 * max(at.misfit, reach)
         for _ in range(60):
@@ -125,7 +131,7 @@ class BarrierFollower:
             for _ in range(40):
                 trial = at.point.copy()
                 trial[self.own] += length * step
-                moved = self._at(trial, multipliers, barrier)
+                moved = self.at(trial, multipliers, barrier)
                 if moved.value <= at.value + length * decrease + 10 * LAST_DIGIT * (
                     1 + abs(at.value)
                 ):
@@ -139,10 +145,13 @@ class BarrierFollower:
     def respond(
         self, point: Array, multipliers: Array, barrier: float, accuracy: float
     ) -> Smoothed | None:
-        """Steps 3 and 4, until the test (4.3) holds. None when the follower has no solution."""
+        """Tuning: steps 3 and 4 at one barrier, with rho falling quickly until (4.3) holds.
+
+        None when the follower has no solution.
+        """
         first_rho, last = self.rho, math.inf
         for _ in range(25):
-            at = self._minimize(point, multipliers, barrier, max(accuracy, LAST_DIGIT / self.rho))
+            at = self.minimize(point, multipliers, barrier, max(accuracy, LAST_DIGIT / self.rho))
             misfit = math.inf if at is None else at.misfit
             if misfit <= accuracy:
                 return at

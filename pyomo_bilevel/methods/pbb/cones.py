@@ -1,6 +1,7 @@
-"""Algorithms 1 and 2 on one piece of the problem on which the leader's objective is bounded.
+"""The loop of Algorithms 1 and 2, on one piece of the problem with a bounded objective.
 
-`penalty` is the paper's t, a node's `bound` its beta(S), and the deletion test its gamma(S).
+`penalty` is the paper's t, and a simplex's `bound` its beta(S). Vertices are homogeneous, so a
+simplex is a cone; see penalized.py. The abstract steps are in published.py and tuning.py.
 """
 
 from __future__ import annotations
@@ -8,20 +9,20 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..._libraries import Array, np
 from ...engines.solution import Solution
-from ...running.polyhedra import Polyhedra
-from ...running.run import Run
+from ...running.run import Record, Run
 from ...tolerances import ACCURACY, CANCELLATION, PRECISION
+from .options import PbbOptions
 from .penalized import Penalized
-from .simplices import subdivision_weights
+from .simplices import bisection, radial
 
-LARGEST_PENALTY = 1e9
 MOST_OPEN = 200_000
+MOST_DRAWN = 3  # vertices of a simplex that the history keeps
 
 
 @dataclass(eq=False)
@@ -29,8 +30,19 @@ class Vertex:
     """Keeps its values, with the penalty and the cutoff for which they were computed."""
 
     position: Array
-    value: tuple[float, float] = (math.nan, math.nan)
-    gap: tuple[float, float] = (math.nan, math.nan)
+    value: float = math.nan  # phi_t
+    penalty: float = math.nan
+    gap: float = math.nan  # the least h
+    cutoff: float = math.nan
+
+
+class Probe(NamedTuple):
+    """The penalized problem at the multipliers that minimize a simplex's envelope."""
+
+    vertex: Vertex
+    multipliers: Array
+    point: Array | None  # x^S
+    penalized: float  # alpha(S)
 
 
 class Simplex(NamedTuple):
@@ -38,6 +50,12 @@ class Simplex(NamedTuple):
     order: int
     vertices: tuple[Vertex, ...]
     depth: int
+    weights: Array | None = None  # of lambda^S
+    probe: Probe | None = None
+
+    @property
+    def positions(self) -> Array:
+        return np.array([vertex.position for vertex in self.vertices])
 
 
 @dataclass
@@ -51,22 +69,9 @@ class Progress:
     tried: set[bytes] = field(default_factory=set)
 
 
-class Cones:
-    def __init__(
-        self,
-        run: Run,
-        polyhedra: Polyhedra,
-        function: Penalized,
-        progress: Progress,
-        cutoff: Callable[[], float],
-    ) -> None:
-        self._cutoff = cutoff
-        self._run, self._polyhedra, self.function, self._progress = (
-            run,
-            polyhedra,
-            function,
-            progress,
-        )
+class Cones(ABC):
+    def __init__(self, run: Run[PbbOptions], function: Penalized, progress: Progress) -> None:
+        self._run, self.function, self._progress = run, function, progress
         size, exact = len(function.directions), len(function.exact)
         self._matrix = np.zeros((len(function.columns) + 1, size + exact))
         self._matrix[:-1, size:] = function.exact_columns
@@ -74,10 +79,12 @@ class Cones:
         lower = np.append(np.zeros(size), function.exact_lower)
         self._envelope = run.engines.linear(self._matrix, sides, sides, lower, np.inf)
         self._orders = itertools.count()
-        self._open = [Simplex(-math.inf, 0, tuple(map(Vertex, np.eye(size))), 0)]
-        self._last, self._settled = self._open[0], math.inf
+        self._open: list[Simplex] = []
+        self._last = Simplex(-math.inf, 0, tuple(map(Vertex, np.eye(size))), 0)
+        self._middle: Vertex | None = None  # where the last simplex was divided
+        self._settled = math.inf  # the least bound of a simplex that was closed
         self.examined = 0
-        self.point: Array = None  # the last verified point found here
+        self.point: Array | None = None  # the last verified point found here
 
     @property
     def bound(self) -> float:
@@ -86,163 +93,139 @@ class Cones:
     def step(self) -> bool:
         """Examine the simplex with the least bound. False once that is enough, or at a limit."""
         progress, limit = self._progress, self._run.options.max_iter
-        if not self._open or self._open[0].bound >= self._target():
+        if not self._open or self._is_finished():  # 1a
             return False
         if (limit is not None and progress.iterations >= limit) or len(self._open) > MOST_OPEN:
-            self._run.found.is_cut_short = True
+            self._run.cut_short()
             return False
         progress.iterations += 1
         self.examined += 1
-        self._last = heapq.heappop(self._open)
-        self._divide(self._last)
+        self._last, self._middle = heapq.heappop(self._open), None  # Step 2
+        if (simplex := self._examine(self._last)) is None:
+            return True
+        if self._needs_more_penalty(simplex):  # 1b and 2b
+            self._raise_penalty(simplex)
+        else:
+            self._admit(self._children(simplex))  # Steps 3 to 5
         return True
 
-    def summary(self) -> dict[str, object]:
-        """For the history: how many simplices are open, and with few multipliers the last one."""
-        fields: dict[str, object] = {"simplices": len(self._open)}
-        if len(self._last.vertices) <= 3:
-            fields["simplex"] = [vertex.position.tolist() for vertex in self._last.vertices]
-        return fields
+    @abstractmethod
+    def _is_finished(self) -> bool:
+        """Whether the least bound is enough."""
 
-    def _target(self) -> float:
-        best, gaps = self._progress.penalized_best, self._run.gaps
-        return min(
-            self._cutoff(), best - max(gaps[0], gaps[1] * abs(best)) if best < math.inf else best
-        )
+    @abstractmethod
+    def _admit(self, simplices: list[Simplex]) -> None:
+        """Open new simplices."""
+
+    def _examine(self, simplex: Simplex) -> Simplex | None:
+        """The chosen simplex with all that is known of it; None if that closes it."""
+        return simplex
+
+    @abstractmethod
+    def _needs_more_penalty(self, simplex: Simplex) -> bool: ...
+
+    @abstractmethod
+    def _raise_penalty(self, simplex: Simplex) -> None:
+        """And open the simplex again."""
+
+    @abstractmethod
+    def _is_bisection_due(self, simplex: Simplex) -> bool: ...
+
+    def _bisection(self, positions: Array) -> Array | None:
+        return bisection(positions)
+
+    def _close(self, bound: float) -> None:
+        self._settled = min(self._settled, bound)
+
+    def _children(self, simplex: Simplex) -> list[Simplex]:
+        """Step 3. Each has the subdivision point in place of one vertex, and the parent's bound."""
+        positions = simplex.positions
+        weights = None if self._is_bisection_due(simplex) else radial(simplex.weights)
+        if weights is None and (weights := self._bisection(positions)) is None:
+            self._close(simplex.bound)
+            return []
+        middle, probe = Vertex(weights @ positions), simplex.probe
+        if probe and np.allclose(probe.vertex.position, middle.position, rtol=0, atol=PRECISION):
+            middle = probe.vertex  # whose value is known
+        self._middle, vertices = middle, simplex.vertices
+        return [
+            Simplex(
+                simplex.bound,
+                -next(self._orders),
+                (*vertices[:k], middle, *vertices[k + 1 :]),
+                simplex.depth + 1,
+            )
+            for k in np.flatnonzero(weights).tolist()
+        ]
 
     def _minimize(
-        self, simplex: Simplex, values: list[float], factor: float, section: bool
+        self, simplex: Simplex, values: list[float], factor: float, *, section: bool = False
     ) -> Solution:
-        """The convex envelope's minimum over the simplex's part of the dual polyhedron.
+        """The least interpolation of `values` over the simplex's part of the dual polyhedron,
+        with `factor` times the exact multipliers' share of h.
 
-        With `section` the weights sum to one instead: bounded, and of the same sign."""
-        positions = np.array([vertex.position for vertex in simplex.vertices]).T
-        matrix = self._matrix.copy()
-        matrix[:-1, : len(values)] = self.function.columns @ positions
-        matrix[-1, : len(values)] = 1.0 if section else positions[0]
+        With `section` the weights sum to one instead: bounded, and of the same sign.
+        """
+        positions, matrix, count = simplex.positions.T, self._matrix.copy(), len(values)
+        matrix[:-1, :count] = self.function.columns @ positions
+        matrix[-1, :count] = 1.0 if section else positions[0]
         matrix[abs(matrix) < CANCELLATION] = 0.0
         self._envelope.matrix = matrix
         is_empty = np.isposinf(values)
-        self._envelope.upper[: len(values)] = np.where(is_empty, 0.0, np.inf)
+        self._envelope.upper[:count] = np.where(is_empty, 0.0, np.inf)
         cost = np.append(np.where(is_empty, 0.0, values), factor * self.function.exact_offsets)
         size = max(1.0, factor)
         found = self._envelope.lower_bound(cost / size)
         return found._replace(objective=found.objective * size)
 
-    def _is_deleted(self, simplex: Simplex) -> tuple[bool, Solution]:
-        """Step 4: no multipliers in the simplex close the gap at a point below the cutoff."""
-        cutoff = self._cutoff()
+    def _gaps(self, simplex: Simplex, cutoff: float) -> list[float]:
+        """At each vertex, the least h among the points below the cutoff."""
         for vertex in simplex.vertices:
-            if vertex.gap[0] != cutoff:
-                vertex.gap = cutoff, self.function.least_gap(vertex.position, cutoff)
-        gaps = [vertex.gap[1] for vertex in simplex.vertices]
-        found = self._minimize(simplex, gaps, 1.0, section=False)
+            if vertex.cutoff != cutoff:
+                vertex.gap, vertex.cutoff = self.function.least_gap(vertex.position, cutoff), cutoff
+        return [vertex.gap for vertex in simplex.vertices]
+
+    def _least_gap(self, simplex: Simplex, gaps: list[float]) -> tuple[bool, Solution]:
+        """Whether h stays positive on the simplex's part of the dual polyhedron, and where its
+        envelope is least."""
+        found = self._minimize(simplex, gaps, 1.0)
         if found.status == "unbounded":
             return False, self._minimize(simplex, gaps, 1.0, section=True)
-        return found.status == "infeasible" or (
-            found.status == "optimal" and found.objective > ACCURACY
-        ), found
+        is_positive = found.status == "optimal" and found.objective > ACCURACY
+        return is_positive or found.status == "infeasible", found
 
-    def _bounded(self, simplex: Simplex) -> Solution:
-        """Step 5."""
+    def _bounding_lp(self, simplex: Simplex) -> Solution:
+        """Step 5, once the vertices have their gaps."""
         penalty = self._progress.penalty
         for vertex in simplex.vertices:
             if not vertex.position[0]:  # at infinity only the gap is left
-                vertex.value = math.nan, penalty * vertex.gap[1]
-            elif vertex.value[0] != penalty:
-                vertex.value = penalty, self.function.value(vertex.position, penalty)[0]
-        return self._minimize(
-            simplex,
-            [v.value[1] if v.gap[1] < math.inf else math.inf for v in simplex.vertices],
-            penalty,
-            section=False,
-        )
-
-    def _divide(self, simplex: Simplex) -> None:
-        is_deleted, section = self._is_deleted(simplex)
-        if is_deleted:
-            self._settled = min(self._settled, self._cutoff())
-            return
-        found, count = self._bounded(simplex), len(simplex.vertices)
-        if found.status == "infeasible":
-            return
-        bound = max(simplex.bound, found.objective) if found.status == "optimal" else simplex.bound
-        positions = np.array([vertex.position for vertex in simplex.vertices])
-        middle = None
-        if found.status != "optimal" and section.point is not None:
-            self._try_near(section.point[:count] @ positions)
-        elif bound < self._target() and found.status == "optimal":
-            middle, has_grown = self._explore(found, positions, bound)
-            if has_grown:
-                return heapq.heappush(self._open, simplex._replace(bound=bound))
-        source = found if found.status == "optimal" else section
-        weights = None if source.point is None else source.point[:count]
-        if bound < self._target():
-            weights = subdivision_weights(
-                positions, weights, simplex.depth, self._run.options.bisect_every
-            )
-        if bound >= self._target() or weights is None:
-            self._settled = min(self._settled, bound)
-            return
-        position = weights @ positions
-        if middle is None or not np.allclose(middle.position, position, rtol=0, atol=PRECISION):
-            middle = Vertex(position)
-        for k in np.flatnonzero(weights):  # Step 3
-            vertices = (*simplex.vertices[:k], middle, *simplex.vertices[k + 1 :])
-            heapq.heappush(
-                self._open, Simplex(bound, -next(self._orders), vertices, simplex.depth + 1)
-            )
-
-    def _explore(self, found: Solution, positions: Array, bound: float) -> tuple[Vertex, bool]:
-        """Upper bounds from the envelope's minimizer, and steps 1b and 2b on the penalty."""
-        function, progress, count = self.function, self._progress, len(positions)
-        position, exact = found.point[:count] @ positions, found.point[count:]
-        multipliers = (position @ function.directions)[: self._polyhedra.pairs]
-        multipliers[function.exact] += exact
-        middle = Vertex(position / position.sum())
-        value, point = function.value(middle.position, progress.penalty)
-        middle.value = progress.penalty, value
-        self._try_face(multipliers)
-        if point is None:
-            return middle, False
-        penalized = value * position.sum() + progress.penalty * exact @ function.exact_offsets
-        if penalized >= self._cutoff():
-            return middle, False
-        self._try_responding(point)
-        if progress.is_fixed:
-            progress.penalized_best = min(progress.penalized_best, penalized)
-            return middle, False
-        gap_price = penalized - function.objective(point)
-        is_too_small = penalized < self._cutoff() and (
-            self._cutoff() < math.inf or gap_price > penalized - bound
-        )
-        if is_too_small and progress.penalty < LARGEST_PENALTY:
-            progress.penalty *= 2
-            return middle, True
-        return middle, False
-
-    def _try_near(self, position: Array) -> None:
-        point = self.function.value(position + np.eye(1, len(position))[0], self._progress.penalty)[
-            1
+                vertex.value = penalty * vertex.gap
+            elif vertex.penalty != penalty:
+                vertex.value, vertex.penalty = (
+                    self.function.value(vertex.position, penalty)[0],
+                    penalty,
+                )
+        values = [
+            vertex.value if vertex.gap < math.inf else math.inf for vertex in simplex.vertices
         ]
-        if point is not None:
-            self._try_responding(point)
+        return self._minimize(simplex, values, penalty)
 
-    def _try_responding(self, point: Array) -> None:
-        """Try the multipliers of the follower's true response to a point."""
-        polyhedra = self._polyhedra
-        priced = polyhedra.price(polyhedra.slacks(point), self.function.unpriced)
-        if priced.status == "optimal":
-            self._try_face(priced.point)
+    def _probe(self, simplex: Simplex, solution: Array) -> Probe:
+        """`solution` is a point of the bounding LP."""
+        function, penalty, count = self.function, self._progress.penalty, len(simplex.vertices)
+        position, exact = solution[:count] @ simplex.positions, solution[count:]
+        multipliers = function.multipliers(position)
+        multipliers[function.exact] += exact
+        vertex = Vertex(position / position.sum(), penalty=penalty)
+        vertex.value, point = function.value(vertex.position, penalty)
+        penalized = vertex.value * position.sum() + penalty * exact @ function.exact_offsets
+        return Probe(vertex, multipliers, point, float(penalized))
 
-    def _try_face(self, multipliers: Array) -> None:
-        """Every point that is complementary to some multipliers is an optimal response."""
-        support, tried = self._polyhedra.support(multipliers), self._progress.tried
-        if (key := support.tobytes()) in tried:
-            return
-        tried.add(key)
-        found = self.function.best_on(support)
-        if found.point is None or self.function.objective(found.point) >= self._cutoff():
-            return
-        if self._run.offer(found.point, mend=self._run.options.polish).ok:
-            self.point = found.point
+    def summary(self) -> Record:
+        """For the history: how many simplices are open, and with few multipliers the last one."""
+        fields: Record = {"simplices": len(self._open)}
+        if len(self._last.vertices) <= MOST_DRAWN:
+            fields["simplex"] = self.function.in_users_units(self._last.positions).tolist()
+            if self._middle is not None:
+                fields["divided_at"] = self.function.in_users_units(self._middle.position).tolist()
+        return fields

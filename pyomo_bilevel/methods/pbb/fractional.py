@@ -21,11 +21,14 @@ from ...running.run import Run
 from ...tolerances import TINY
 from ...verification.efficiency import ratios
 from .cones import MOST_OPEN
-from .simplices import subdivision_weights
+from .options import PbbOptions
+from .simplices import bisection, radial
+
+BISECT_EVERY = 2  # levels; the relaxation is exact only on a small simplex
 
 
 class _Relaxation:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run[PbbOptions]) -> None:
         problem, self._engines = run.problem, run.engines
         (follower,), form, size = problem.followers, linear_form(problem), problem.size
         parts = Compiled(
@@ -81,19 +84,20 @@ class _Relaxation:
         return found._replace(point=parts[:, :-1].sum(axis=0)), parts[:, -1]
 
 
-def solve_fractional(run: Run) -> None:
+def solve_fractional(run: Run[PbbOptions]) -> None:
     relaxation, options = _Relaxation(run), run.options
+    for name in sorted(options.given & {"penalty", "split_after"}):
+        run.note(f"The option '{name}' has no effect on fractional objectives.")
+    bisect_every = options.bisect_every if "bisect_every" in options.given else BISECT_EVERY
+    limit = math.inf if options.max_iter is None else options.max_iter
     orders, settled = itertools.count(), math.inf
     waiting = [(-math.inf, 0, np.eye(len(run.problem.followers[0].senses)), 0)]
     for iteration in itertools.count():
         run.raise_bound(min([settled, *(entry[0] for entry in waiting[:1])]))
         if not waiting or waiting[0][0] >= run.cutoff:
             break
-        if (
-            iteration >= (math.inf if options.max_iter is None else options.max_iter)
-            or len(waiting) > MOST_OPEN
-        ):
-            run.found.is_cut_short = True
+        if iteration >= limit or len(waiting) > MOST_OPEN:
+            run.cut_short()
             break
         run.record_bounds(simplices=len(waiting))
         bound, _, vertices, depth = heapq.heappop(waiting)
@@ -104,13 +108,12 @@ def solve_fractional(run: Run) -> None:
             for candidate in (found, exact):
                 if candidate.status == "optimal" and candidate.objective < run.cutoff:
                     run.offer(candidate.point, mend=False)
-        weights = subdivision_weights(vertices, shares, depth, 2) if bound < run.cutoff else None
-        if weights is None:
+        weights = radial(shares) if (depth + 1) % bisect_every else None
+        if bound >= run.cutoff or (weights is None and (weights := bisection(vertices)) is None):
             settled = min(settled, bound)
             continue
         for k in np.flatnonzero(weights):
             child = vertices.copy()
             child[k] = weights @ vertices
             heapq.heappush(waiting, (bound, -next(orders), child, depth + 1))
-    run.found.proof = "infeasible" if run.found.bound == math.inf else None
     run.record_bounds(simplices=len(waiting))

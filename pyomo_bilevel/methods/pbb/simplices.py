@@ -1,4 +1,4 @@
-"""Rule 1: radial subdivision of a simplex, with a bisection every few levels."""
+"""Rule 1: where a simplex is divided. Each answer is a convex combination of its vertices."""
 
 from __future__ import annotations
 
@@ -6,18 +6,17 @@ from ..._libraries import Array, np
 from ...tolerances import ACCURACY, NOISE, PRECISION
 
 
-def subdivision_weights(
-    vertices: Array, weights: Array | None, depth: int, bisect_every: int
-) -> Array | None:
-    """The subdivision point as a convex combination of the rows of `vertices`.
+def radial(weights: Array | None) -> Array | None:
+    """At the bounding LP's solution; None if that is a vertex, or missing."""
+    if weights is None:
+        return None
+    weights = np.where(weights > ACCURACY * weights.max(), weights, 0.0)
+    is_inside = weights.any() and weights.max() < (1 - NOISE) * weights.sum()
+    return weights / weights.sum() if is_inside else None
 
-    It is the bounding LP's solution, unless that is a vertex or a bisection is due. None when the
-    simplex is too small to divide.
-    """
-    if weights is not None and (depth + 1) % bisect_every:
-        weights = np.where(weights > ACCURACY * weights.max(), weights, 0.0)
-        if weights.any() and weights.max() < (1 - NOISE) * weights.sum():
-            return weights / weights.sum()
+
+def bisection(vertices: Array) -> Array | None:
+    """At the middle of a longest edge; None when the simplex is too small to divide."""
     lengths = ((vertices[:, None] - vertices[None, :]) ** 2).sum(axis=2)
     if not lengths.max() > PRECISION**2:
         return None

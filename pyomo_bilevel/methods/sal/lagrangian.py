@@ -1,24 +1,45 @@
-"""The augmented Lagrangian (3.1) of the combined program, and the two ways to minimize it."""
+"""The augmented Lagrangian (3.1) of the combined program, and the tuned ways to minimize it."""
 
 from __future__ import annotations
 
 from functools import cached_property
 
 from ..._libraries import SX, Array, ca, np
+from ...analysis.hessians import mixed_hessian
 from ...engines.solution import Solution
 from ...engines.toolbox import Engines
+from ...problem import linalg
 from ...problem.bilevel import Level, Problem
 from ...problem.evaluation import Compiled
 from ...problem.program import Program
-from ...problem.symbols import gradient, inner, pick
+from ...problem.symbols import constants, gradient, inner, pick
+from ...reformulations.high_point import high_point
 from ...reformulations.kkt import kkt
 from ...reformulations.value_function import LEAST_EXPONENT
 from ...tolerances import FEASIBILITY
+from ...verification.stationarity import State
 from .entropy import Share
 from .wells import MOST_WELLS
 
 DECREASE = 1e-6  # the share of the predicted decrease that a step must reach
 ABSENT = 1e3  # the offset of a slot that holds no well
+RUNGS = 32  # step lengths that are tried in one call
+SPECTRAL_STEPS, HALVINGS, LONGEST = 5000, 200, 1e3
+
+
+def _interior_conditions(problem: Problem) -> Program:
+    """The paper takes every optimal response to lie inside its box."""
+    program = high_point(problem)
+    for follower in problem.followers:
+        slope = gradient(follower.objectives, problem.own(follower))
+        program = program.with_rows("stationarity", slope, equality=True)
+    return program
+
+
+def _kkt_conditions(problem: Problem) -> Program:
+    conditions = kkt(problem)
+    products = pick(conditions.variables, conditions.paired) * conditions.slacks
+    return conditions.without_pairs()[0].with_rows("complementarity", products)
 
 
 class AugmentedLagrangian:
@@ -28,14 +49,14 @@ class AugmentedLagrangian:
     value and gradient at the point where they were found, and stays close nearby.
     """
 
-    def __init__(self, problem: Problem, smoothed: tuple[Level, ...]) -> None:
-        conditions = kkt(problem)
-        products = pick(conditions.variables, conditions.paired) * conditions.slacks
-        program = conditions.without_pairs()[0].with_rows("complementarity", products)
+    def __init__(
+        self, problem: Problem, smoothed: tuple[Level, ...], *, is_published: bool = False
+    ) -> None:
+        program = (_interior_conditions if is_published else _kkt_conditions)(problem)
         program, rho = program.with_parameters("rho", 1.0)
         self._rho, self._excesses = rho, []
         for k, follower in enumerate(smoothed):
-            program, values = _with_wells(program, problem, follower, f"wells {k}")
+            program, values = _with_wells(program, problem, follower, k, are_moving=is_published)
             self._excesses.append(excesses := follower.objectives - values)
             most = ca.mmax(excesses)
             smoothed_excess = most + ca.log(ca.sum1(ca.exp(rho * (excesses - most)))) / rho
@@ -47,12 +68,30 @@ class AugmentedLagrangian:
         self.program, self._penalty = program.with_parameters("penalty", 1.0)
 
     @cached_property
-    def _value_and_gradient(self) -> Compiled:
+    def _value(self) -> SX:
         program, multipliers, penalty = self.program, self._multipliers, self._penalty
-        floors = ca.DM(np.where(self.equality, -np.inf, 0.0))
-        shifted = ca.fmax(multipliers + penalty * program.rows, floors)
-        value = program.objective + (ca.sumsqr(shifted) - ca.sumsqr(multipliers)) / (2 * penalty)
-        return Compiled(program.inputs, [value, gradient(value, program.variables)])
+        shifted = multipliers + penalty * program.rows
+        # Unlike fmax, this form keeps a NaN, so that no step leaves the functions' domain.
+        shifted -= constants(~self.equality) * (shifted - ca.fabs(shifted)) / 2
+        return program.objective + (ca.sumsqr(shifted) - ca.sumsqr(multipliers)) / (2 * penalty)
+
+    @cached_property
+    def _value_and_gradient(self) -> Compiled:
+        slope = gradient(self._value, self.program.variables)
+        return Compiled(self.program.inputs, [self._value, slope])
+
+    @cached_property
+    def _ladder(self) -> Compiled:
+        point, length = self.program.variables, ca.SX.sym("length")
+        slope, lower, upper = (ca.SX.sym(name, point.numel()) for name in ("slope", "low", "high"))
+        trial = ca.fmin(ca.fmax(point - length * slope, lower), upper)
+        excess = ca.substitute(self._value, point, trial) - DECREASE * ca.dot(slope, trial - point)
+        return Compiled([length, *self.program.inputs, slope, lower, upper], [excess], batch=RUNGS)
+
+    def after_steps(self, program: Program, point: Array, slope: Array, lengths: Array) -> Array:
+        """For RUNGS lengths, the value after the projected step plus the decrease that it owes."""
+        arguments = point, program.values, slope, program.lower, program.upper
+        return self._ladder(lengths[:, None], *arguments)[0][:, 0]
 
     def value_and_gradient(self, program: Program, point: Array) -> tuple[float, Array]:
         value, slope = self._value_and_gradient(point, program.values)
@@ -110,16 +149,16 @@ class AugmentedLagrangian:
         )
         return point if found.point is None or found.status == "unbounded" else found.point[:size]
 
-    def minimize_by_projected_gradient(
+    def minimize_by_spectral_gradient(
         self, program: Program, point: Array, engines: Engines, accuracy: float
     ) -> Array:
-        """Step 1 of Algorithm 3.1. Each Armijo search starts from the Barzilai-Borwein length."""
+        """Projected gradient steps, each searched from the Barzilai-Borwein length."""
         value, slope = self.value_and_gradient(program, point)
         length = 1.0
-        for iteration in range(5000):
+        for iteration in range(SPECTRAL_STEPS):
             if not iteration % 50:
                 engines.clock.check()
-            for _ in range(200):
+            for _ in range(HALVINGS):
                 trial = np.minimum(np.maximum(point - length * slope, program.lower), program.upper)
                 trial_value, trial_slope = self.value_and_gradient(program, trial)
                 move = trial - point
@@ -135,24 +174,53 @@ class AugmentedLagrangian:
             point, value, slope = trial, trial_value, trial_slope
             if distance**0.5 <= accuracy * min(length, 1.0):
                 break
-            length = min(distance / bend, 1e3) if bend > 0 else 2 * length
+            length = min(distance / bend, LONGEST) if bend > 0 else 2 * length
         return point
 
 
 def _with_wells(
-    program: Program, problem: Problem, follower: Level, name: str
+    program: Program, problem: Problem, follower: Level, k: int, *, are_moving: bool
 ) -> tuple[Program, SX]:
     """For each slot, the value v whose exp(-rho v) is that well's share of the integral."""
     own, others = problem.own(follower), pick(problem.variables, problem.others(follower))
     ends = np.cumsum([0, own.numel(), len(follower.equality), others.numel(), 1]).tolist()
     terms = []
     for _ in range(MOST_WELLS):
-        program, numbers = program.with_parameters(name, 0.0, range(ends[-1]))
+        program, numbers = program.with_parameters(f"wells {k}", 0.0, range(ends[-1]))
         response, prices, drift, offset = ca.vertsplit(numbers, ends)
+        if are_moving:
+            program, response = _moving(program, response, others, f"motions {k}")
         # Where the constraints move with the leader, the Lagrangian gives a well's gradient.
         value = ca.substitute(follower.objectives + inner(prices, follower.rows), own, response)
         terms.append(value + inner(drift, others) + offset)
     return program, ca.vcat(terms)
+
+
+def _moving(program: Program, response: SX, others: SX, name: str) -> tuple[Program, SX]:
+    """A well that follows the leader to first order, within its box."""
+    own, count = response.numel(), others.numel()
+    ends = np.cumsum([0, own * count, count, own, own]).tolist()
+    program, numbers = program.with_parameters(name, 0.0, range(ends[-1]))
+    slopes, centre, lower, upper = ca.vertsplit(numbers, ends)
+    moved = response + ca.mtimes(ca.reshape(slopes, own, count), others - centre)
+    return program, ca.fmin(ca.fmax(moved, lower), upper)
+
+
+def well_motions(problem: Problem, follower: Level, wells: list[State]) -> Array:
+    """The numbers for `_moving`. Where no bound holds it, a well keeps grad_y f = 0, and so moves
+    by minus the inverse Hessian times the mixed derivative."""
+    own, others, slots = follower.variables, problem.others(follower), []
+    box = [problem.lower[own], problem.upper[own]]
+    for well in wells:
+        mixed = mixed_hessian(problem, follower, own)(well.point, problem.values, well.multipliers)
+        mixed = np.nan_to_num(linalg.dense(mixed), posinf=0.0, neginf=0.0)
+        is_free, slopes = well.pressure == 0, np.zeros((len(own), len(others)))
+        slopes[is_free] = (
+            -np.linalg.pinv(mixed[is_free][:, own[is_free]]) @ mixed[is_free][:, others]
+        )
+        slots.append(np.concatenate([slopes.ravel(order="F"), well.point[others], *box]))
+    still = np.concatenate([np.zeros((len(own) + 1) * len(others)), *box])
+    return np.concatenate(slots + [still] * (MOST_WELLS - len(slots)))
 
 
 def well_parameters(problem: Problem, follower: Level, point: Array, shares: list[Share]) -> Array:

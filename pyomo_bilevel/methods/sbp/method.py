@@ -1,44 +1,42 @@
-"""Algorithm SBP-LFS. `level` is the paper's alpha, `slack` its eta, and `length` its beta."""
+"""The loop of Algorithm SBP-LFS. `level` is the paper's alpha, and `slack` its eta."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from types import SimpleNamespace
 
 from ..._errors import UnsupportedModelError
 from ..._libraries import Array, np
 from ...analysis import structure
-from ...analysis.requirements import require_plain
+from ...analysis.requirements import require_one_follower, require_plain
 from ...engines.solution import Solution
-from ...engines.toolbox import restricted
+from ...engines.toolbox import Engines, restricted
 from ...problem.bilevel import Level, Problem
-from ...problem.evaluation import Compiled
 from ...problem.program import Program
 from ...problem.sampling import scatter
-from ...problem.symbols import gradient
 from ...reformulations.follower import joint_follower
 from ...reformulations.high_point import high_point
 from ...reformulations.lifting import lifted, lifted_like
+from ...running.frame import Frame
 from ...running.gaps import set_gaps, spread
-from ...running.method import Method, Option, finite_number, iteration_limit, tolerance, whole
+from ...running.method import Method
+from ...running.options import Options
 from ...running.run import Ending, Run
 from ...running.starts import start_points
 from ...tolerances import (
     ACCURACY,
-    CANCELLATION,
     NONLINEAR_GAP,
     PRECISION,
     SEARCH_ACCURACY,
-    STANDSTILL,
 )
 from ...verification.convex import dual_bound
+from .descent import Descent, Reached, SpectralDescent
+from .options import SbpOptions
 from .projection import projector
+from .slacks import LeapingSlacks, Slacks
 
 GAP = NONLINEAR_GAP / 10  # a convex bound is sharper than a spatial search's
-ARMIJO = 1e-4  # sigma
-FIRST_SLACK, SLACK_DECAY = 1e-2, 1e-2
-SMALL_SLACK, LEAST_SLACK = 1e-14, 1e-40
+ITERATIONS = 200  # of Ipopt
 
 
 def is_provable(problem: Problem) -> bool:
@@ -52,51 +50,6 @@ def is_provable(problem: Problem) -> bool:
     )
 
 
-class _Descent:
-    """Step 2: projected gradient steps on the follower's objective, with Armijo's search."""
-
-    def __init__(self, run: Run, project: Callable[[Array], Array | None]) -> None:
-        problem = run.problem
-        objective = joint_follower(problem).objectives
-        self._function = problem.memo(
-            "follower slope",
-            lambda: Compiled(problem.inputs, [objective, gradient(objective, problem.variables)]),
-        )
-        self._values, self._project, self._clock = problem.values, project, run.engines.clock
-        self._lower, self._upper, self._length = problem.lower, problem.upper, 1.0
-
-    def _at(self, point: Array) -> tuple[float, Array]:
-        value, slope = self._function(point, self._values)
-        return float(value[0]), np.nan_to_num(slope, posinf=1e10, neginf=-1e10)
-
-    def level(self, point: Array, steps: int) -> tuple[float, Array, bool]:
-        """The value reached, where, and whether no step could lower it further."""
-        value, slope = self._at(point)
-        for _ in range(steps):
-            self._clock.check()
-            is_held = np.where(slope > 0, point <= self._lower, point >= self._upper)
-            steepest = abs(slope[~is_held]).max(initial=0.0) or 1.0
-            length = min(self._length, 1e3 * (1 + abs(point).max()) / steepest)
-            target = self._project(point - length * slope)
-            if target is None or not (decrease := slope @ (target - point)) < 0:
-                return value, point, target is not None
-            for halvings in range(60):
-                move = 0.5**halvings * (target - point)
-                trial_value, trial_slope = self._at(point + move)
-                if trial_value < value + ARMIJO * 0.5**halvings * decrease:
-                    break
-            else:
-                return value, point, True
-            bend = move @ (trial_slope - slope)
-            self._length = (
-                min(max(move @ move / bend, STANDSTILL), 1e30) if bend > 0 else 10 * length
-            )
-            point, value, slope = point + move, trial_value, trial_slope
-            if abs(move).max() <= CANCELLATION * (1 + abs(point).max()):
-                return value, point, True
-        return value, point, False
-
-
 def _level_program(problem: Problem) -> Program:
     """Step 3. The row is divided by a width, which keeps its slope near one as the set shrinks."""
     program, numbers = high_point(problem).with_parameters("level", 1.0, ("height", "width"))
@@ -105,7 +58,7 @@ def _level_program(problem: Problem) -> Program:
     )
 
 
-def _bound_by(run: Run, program: Program, solved: Solution) -> None:
+def _bound_by(run: Run[Options], program: Program, solved: Solution) -> None:
     """Ipopt leans a little past the bounds, which a steep penalty turns into a wider level set.
     Then multipliers with those variables held give a sharper bound on the same program."""
     run.raise_bound(dual_bound(program, solved, run.engines, run.gaps[0] / 10))
@@ -114,72 +67,114 @@ def _bound_by(run: Run, program: Program, solved: Solution) -> None:
     if is_held.any() and program.evaluate(point)[1].max() > SEARCH_ACCURACY:
         lower, upper = (np.where(is_held, point, end) for end in (program.lower, program.upper))
         held = program.at(lower=lower, upper=upper, start=point)
-        solved = run.engines.local(held, iterations=200)
+        solved = run.engines.local(held, iterations=ITERATIONS)
         run.raise_bound(dual_bound(program, solved, run.engines, run.gaps[0] / 10))
 
 
-def solve_with(run: Run, options: SimpleNamespace) -> None:
-    problem, engines, follower = run.problem, run.engines, joint_follower(run.problem)
-    is_convex = is_provable(problem)
-    has_kinks = is_convex and any(structure.first_rough(problem, level) for level in problem.levels)
+class _LevelSets:
+    """Step 3. Its answer does not depend on units, so it is always solved in the run's."""
+
+    def __init__(self, run: Run[Options], has_kinks: bool) -> None:
+        self._run, problem = run, run.problem
+        self._is_convex = is_provable(problem)
+        self._program = problem.memo("level set", lambda: _level_program(problem)).following(
+            problem
+        )
+        self._smooth = lifted(self._program, kinks=True) if has_kinks else self._program
+
+    def minimize(self, level: float, slack: float, start: Array) -> Array | None:
+        numbers = np.array([level + slack, max(slack**0.5, PRECISION)])
+        current = self._program.setting("level", numbers).at(start=start)
+        whole = lifted_like(self._smooth, current)
+        solved = self._run.engines.local(whole, iterations=ITERATIONS)
+        if solved.status != "optimal":
+            return None
+        if self._is_convex:  # the level set holds every optimal response
+            _bound_by(self._run, whole, solved)
+        return restricted(solved, current).point
+
+
+def _projection(
+    problem: Problem, engines: Engines, has_kinks: bool
+) -> Callable[[Array], Array | None]:
+    follower = joint_follower(problem)
     feasible = high_point(problem).changed(
         rows=follower.rows, equality=follower.equality, objective=0 * problem.variables[0]
     )
-    project = projector(feasible, engines, has_kinks)
-    descent = _Descent(run, project)
-    program = problem.memo("level set", lambda: _level_program(problem)).following(problem)
-    smooth = lifted(program, kinks=True) if has_kinks else program
-    known, constant = options.follower_optimum, sum(map(problem.constant, problem.followers))
-    if known is not None:
-        first = problem.followers[0]
-        known = (known * first.senses[0] - constant) * problem.weights(first)[0]
+    return projector(feasible, engines, has_kinks)
 
-    point = project(start_points(problem, 1, options.seed)[0])
-    last_level, last_objective, slack = math.inf, math.inf, FIRST_SLACK
-    ending: Ending = "iterations"
-    may_leap = True  # straight to a small slack, once the level is as low as it goes
+
+class _Stop:
+    """Rule (A) if the follower's optimum is known, else rule (B)."""
+
+    def __init__(self, problem: Problem, options: SbpOptions) -> None:
+        self._options, self._known = options, options.follower_optimum
+        self._constant = sum(map(problem.constant, problem.followers))
+        self._weight = problem.weights(problem.followers[0])[0]
+        if self._known is not None:
+            self._known = (
+                self._known * problem.followers[0].senses[0] - self._constant
+            ) * self._weight
+        self._level = self._objective = math.inf
+
+    def reported(self, level: float) -> float:
+        return float(level / self._weight + self._constant)
+
+    def holds(self, reached: Reached, objective: float) -> bool:
+        tol, target = self._options.tol, self._level if self._known is None else self._known
+        is_level, change = abs(reached.level - target) <= tol, abs(objective - self._objective)
+        self._level, self._objective = reached.level, objective
+        if self._options.is_paper:
+            return is_level and change <= tol
+        # Tuning: a level that barely moves may only mean slow steps, so rule (B) waits for them.
+        is_at_rest = reached.is_stationary or self._known is not None
+        return is_level and is_at_rest and change <= tol * (1 + abs(objective))
+
+
+def solve_with(run: Run[Options], options: SbpOptions) -> None:
+    frame, engines = Frame(run, options), run.engines
+    problem, first = frame.problem, run.problem.followers[0]
+    has_kinks = is_provable(problem) and any(
+        structure.first_rough(problem, level) for level in problem.levels
+    )
+    project = _projection(problem, engines, has_kinks)
+    kind = Descent if options.is_paper else SpectralDescent
+    descent = kind(problem, project, engines.clock, options.step_length)
+    weight = float(problem.weights(problem.followers[0])[0])
+    slacks = LeapingSlacks() if options.eta is None else Slacks(options.eta, weight)
+    level_sets, stop = _LevelSets(run, has_kinks), _Stop(problem, options)
+    to_run = run.problem.weights(first)[0] / weight
+
+    point = project(frame.inward(start_points(run.problem, 1, options.seed)[0]))  # Step 1
     if point is None:
-        run.found.objection = "no point of the follower's feasible set was found"
-        return
+        return run.give_up("no point of the follower's feasible set was found")
+    ending: Ending = "iterations"
+    is_first = True
     for _ in range(options.max_iter):
-        level, lowest, is_stationary = descent.level(point, options.gradient_steps)
-        slack = min(slack, SMALL_SLACK) if is_stationary and may_leap else slack
-        slack = max(slack, 2 * math.ulp(level), LEAST_SLACK)
-        current = program.setting(
-            "level", np.array([level + slack, max(slack**0.5, PRECISION)])
-        ).at(start=lowest)
-        solved = engines.local(whole := lifted_like(smooth, current), iterations=200)
-        found = restricted(solved, current)
-        if found.status != "optimal" and may_leap and last_objective == math.inf:
-            may_leap, slack, point = False, FIRST_SLACK, lowest
-            continue
-        if found.status != "optimal":
-            ending, point = "stalled", point if math.isfinite(last_objective) else lowest
+        reached = descent.descend(point, options.gradient_steps)  # Step 2
+        slack = slacks.at(reached)
+        found = level_sets.minimize(  # Step 3
+            to_run * reached.level, to_run * slack, frame.outward(reached.point)
+        )
+        if found is None:
+            point = reached.point if is_first else point
+            if is_first and slacks.widen():
+                continue
+            ending = "stalled"
             break
-        if is_convex:  # the level set holds every optimal response
-            _bound_by(run, whole, solved)
-        point = found.point
-        run.record(point, level=level / problem.weights(follower)[0] + constant, slack=slack)
-        # Rule (A) if the follower's optimum is known, else rule (B). A level that barely moves may
-        # only mean slow steps, so rule (B) also waits until the steps have come to rest.
-        is_level = (
-            abs(level - known) <= options.tol
-            if known is not None
-            else is_stationary and abs(level - last_level) <= options.tol
-        )
-        is_steady = abs(found.objective - last_objective) <= options.tol * (
-            1 + abs(found.objective)
-        )
-        if is_level and is_steady:
+        point, is_first = frame.inward(found), False
+        frame.record(point, level=stop.reported(reached.level), slack=slack / weight)
+        if stop.holds(reached, problem.objective(point)):  # Step 4
             ending = "converged"
             break
-        last_level, last_objective = level, found.objective
-        slack *= SLACK_DECAY if is_stationary else 0.5
+        slacks.shrink(reached)
         point = point if (projected := project(point)) is None else projected
-    run.submit(point, ending)
+    frame.submit(point, ending)
 
 
-def solve(run: Run) -> None:
+def solve(run: Run[SbpOptions]) -> None:
+    if run.options.is_paper:
+        require_one_follower(run.problem, "bilevel_sbp with variant='paper'")
     set_gaps(run, GAP * min(1.0, spread(run.problem)), GAP)
     solve_with(run, run.options)
 
@@ -218,20 +213,5 @@ METHOD = Method(
     "level-set scheme of Dempe, Dutta, Pandit and Rao for simple bilevel programs",
     _require,
     solve,
-    (
-        tolerance(1e-6, "Epsilon of the stopping rules."),
-        iteration_limit(100, "Most level-set subproblems."),
-        Option(
-            "gradient_steps",
-            500,
-            whole(1),
-            "Most projected gradient steps before each; the paper takes 1.",
-        ),
-        Option(
-            "follower_optimum",
-            None,
-            finite_number,
-            "The follower's optimal value, if known: selects rule (A).",
-        ),
-    ),
+    SbpOptions,
 )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import logging
-from types import SimpleNamespace
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import Objective, Transformation
@@ -23,36 +23,41 @@ from ...problem.bilevel import Problem
 from ...problem.conditions import Conditions, has_conditions
 from ...problem.program import Program
 from ...reformulations.rewritten import Rewritten
-from ...running.method import Option
-from ...running.options import validated
+from ...running.declaration import Declared, validated
 
 logger = logging.getLogger("pyomo_bilevel")
 
 
+class Plan(NamedTuple):
+    """What a transformation is about to write."""
+
+    program: Program
+    replaced: frozenset[str] = frozenset()  # the user's constraints to switch off
+    keeps_sense: bool = False  # the objective is written with the user's sense, not as a minimum
+    uses_mpec: bool = False  # for the pairs that are left; else SOS1
+    finish: Callable[[BlockWriter], None] = lambda _: None  # writes what no Program holds
+
+
 class BilevelTransformation(Transformation):
     _name: ClassVar[str]
-    _options: ClassVar[tuple[Option, ...]] = ()
+    _options: ClassVar[type[Declared]] = Declared
     _has_leaders_objective: ClassVar[bool] = True  # in the objective that it writes, if any
     _block_type: ClassVar[type[Reformulation]] = Reformulation
 
-    def _program(self, reading: Reading, options: SimpleNamespace) -> Program:
-        """The reformulation. Every refusal happens here."""
+    def _plan(self, reading: Reading, options: Any) -> Plan:
+        """`options` are of the class `_options`. Every refusal happens here."""
         raise NotImplementedError
-
-    def _finish(self, writer: BlockWriter, reading: Reading, options: SimpleNamespace) -> None:
-        """Write whatever is not a variable, a parameter or a row."""
 
     def _warn(self, text: str) -> None:
         logger.warning("%s: %s Check the solution with pyomo_bilevel.verify.", self._name, text)
 
-    def _adopt(self, rewritten: Rewritten, options: SimpleNamespace) -> Program:
+    def _adopt(self, rewritten: Rewritten) -> Plan:
         """Take a rewriting of the leader's functions, which keeps the objective's sense."""
         if rewritten.curved:
             self._warn(f"'{rewritten.curved}' keeps a product that has no exact linear form.")
         if rewritten.is_stale:
             self._warn("It holds for the current Param values; transform again after a change.")
-        options.replaced, options.keeps_sense = rewritten.replaced, True
-        return rewritten.program
+        return Plan(rewritten.program, frozenset(rewritten.replaced), keeps_sense=True)
 
     def _apply_to(self, model: Any, **keywords: Any) -> Reformulation:
         return self._transform(model, keywords)
@@ -62,9 +67,23 @@ class BilevelTransformation(Transformation):
         self._transform(copy, keywords)
         return copy
 
+    def _write(self, plan: Plan, block: Reformulation, reading: Reading) -> None:
+        program, leader = plan.program, reading.problem.leader
+        block._sources = reading.sources()
+        writer = BlockWriter(program, block, reading.variables, reading.parameters)
+        if len(program.paired) and plan.uses_mpec:
+            writer.write_pairs_as_mpec()
+        elif len(program.paired):
+            writer.write_pairs_as_sos1()
+        plan.finish(writer)
+        if program.objective is not leader.objectives:
+            constant = leader.constants if self._has_leaders_objective else 0
+            sense = leader.senses[0] if plan.keeps_sense else 1
+            (objective,) = writer.translate(sense * (program.objective + constant))
+            block.objective = Objective(expr=objective, sense=sense)
+
     def _transform(self, model: Any, keywords: dict[str, Any]) -> Reformulation:
         options = validated(self._name, self._options, keywords)
-        options.replaced, options.keeps_sense = set(), False  # the user's constraints to switch off
         with paused_collector(), np.errstate(all="ignore"):
             reading = read(model)
             if reading.components.reformulations:
@@ -74,20 +93,11 @@ class BilevelTransformation(Transformation):
                     f"Apply {self._name} to the bilevel model; create_using leaves that as it was."
                 )
             require_optimism(reading.problem, self._name)
-            program = self._program(reading, options)
+            plan = self._plan(reading, options)
             block = self._block_type(concrete=True)
             model.add_component(unique_component_name(model, "bilevel"), block)
             try:
-                block._sources = reading.sources()
-                writer = BlockWriter(program, block, reading.variables, reading.parameters)
-                self._finish(writer, reading, options)
-                if program.objective is not reading.problem.leader.objectives:
-                    constant = (
-                        reading.problem.leader.constants if self._has_leaders_objective else 0
-                    )
-                    sense = reading.problem.leader.senses[0] if options.keeps_sense else 1
-                    (objective,) = writer.translate(sense * (program.objective + constant))
-                    block.objective = Objective(expr=objective, sense=sense)
+                self._write(plan, block, reading)
             except BaseException:
                 model.del_component(block)
                 raise
@@ -96,7 +106,7 @@ class BilevelTransformation(Transformation):
             [leader, *followers] if block.component("objective") is not None else followers
         ):
             block._retired += level.objectives
-        block._retired += [block._sources[name] for name in sorted(options.replaced)]
+        block._retired += [block._sources[name] for name in sorted(plan.replaced)]
         for component in block._retired:
             component.deactivate()
         for follower in followers:

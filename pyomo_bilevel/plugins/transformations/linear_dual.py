@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from types import SimpleNamespace
-
 from pyomo.core import TransformationFactory
 
 from ..._errors import UnsupportedModelError
@@ -13,11 +11,11 @@ from ...analysis.requirements import require_independent, require_no_duals
 from ...engines.clock import Clock
 from ...engines.toolbox import Engines
 from ...modeling.reader import Reading
-from ...problem.program import Program
 from ...reformulations.identities import leader_functions, opposition
 from ...reformulations.rewritten import dualized, is_always_feasible
 from ...reformulations.single_level import SingleLevel
-from .base import BilevelTransformation, linear_conditions
+from ...running.declaration import Declared
+from .base import BilevelTransformation, Plan, linear_conditions
 
 
 @TransformationFactory.register(
@@ -26,7 +24,7 @@ from .base import BilevelTransformation, linear_conditions
 class LinearDual(BilevelTransformation):
     _name = "bilevel.linear_dual"
 
-    def _program(self, reading: Reading, options: SimpleNamespace) -> Program:
+    def _plan(self, reading: Reading, options: Declared) -> Plan:
         problem, linear = reading.problem, Engines(Clock()).linear
         require_independent(problem, self._name)
         require_no_duals(problem, self._name)
@@ -48,4 +46,4 @@ class LinearDual(BilevelTransformation):
         rewritten = dualized(problem, SingleLevel(conditions, linear), opposed, keeps_primal)
         if not keeps_primal:
             rewritten.replaced.update(label.name for f in problem.followers for label in f.labels)
-        return self._adopt(rewritten, options)
+        return self._adopt(rewritten)

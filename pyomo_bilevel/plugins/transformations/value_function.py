@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from types import SimpleNamespace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 from pyomo.core import ConstraintList, TransformationFactory
@@ -27,10 +28,18 @@ from ...problem.symbols import constants
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import kkt
 from ...reformulations.value_function import excess_over, with_dual_value, with_entropy
-from ...running.method import Option, finite_number, nonnegative, one_of, positive, whole
+from ...running.declaration import (
+    Declared,
+    finite_number,
+    nonnegative,
+    one_of,
+    option,
+    positive,
+    whole,
+)
 from ...tolerances import NOISE
-from .base import BilevelTransformation, first_missing_multiplier
-from .first_order import WithComplementarity, complementarity_options
+from .base import BilevelTransformation, Plan, first_missing_multiplier
+from .pairs import PairOptions, encoded, kind_option
 
 Sample = dict[str, float]
 
@@ -105,81 +114,84 @@ class ValueFunctionBlock(Reformulation):
             self.sample.add(body <= self.epsilon)
 
 
-_OPTIONS = (
-    Option(
-        "method",
+@dataclass(frozen=True)
+class ValueOptions(Declared):
+    method: str | None = option(
         None,
         one_of("entropy", "samples", "dual"),
         "`'entropy'`, `'samples'` or `'dual'`. By default `'samples'` if some are given, `'dual'` "
         "for convex followers, and else `'entropy'`.",
-    ),
-    Option(
-        "epsilon",
-        0.0,
-        nonnegative,
-        "How far above V the follower's objective may be; a mutable Param.",
-    ),
-    Option("rho", 1e6, positive, "For `'entropy'`: the smoothing parameter; a mutable Param."),
-    Option(
-        "nodes",
+    )
+    epsilon: float = option(
+        0.0, nonnegative, "How far above V the follower's objective may be; a mutable Param."
+    )
+    rho: float = option(1e6, positive, "For `'entropy'`: the smoothing parameter; a mutable Param.")
+    nodes: int | None = option(
         None,
         whole(2),
         "For `'entropy'`: grid nodes for each variable; about 400 in all by default.",
-    ),
-    Option(
-        "samples",
+    )
+    samples: list[Sample] | None = option(
         None,
         _samples,
         "For `'samples'`: a list of follower points, each mapping variables to values.",
-    ),
-)
+    )
+
+
+@dataclass(frozen=True)
+class CombinedOptions(PairOptions, ValueOptions):
+    complementarity: str = kind_option("relaxed")
+
+
+def _write_samples(reading: Reading, options: ValueOptions, writer: BlockWriter) -> None:
+    if options.samples:
+        writer.block._add(reading, options.samples)
 
 
 @TransformationFactory.register("bilevel.value_function", doc="Require f(x, y) <= V(x) + epsilon.")
 class ValueFunction(BilevelTransformation):
     _name = "bilevel.value_function"
-    _options: ClassVar[tuple[Option, ...]] = _OPTIONS
+    _options: ClassVar[type[Declared]] = ValueOptions
     _block_type = ValueFunctionBlock
 
-    def _program(self, reading: Reading, options: SimpleNamespace) -> Program:
+    def _plan(self, reading: Reading, options: Any) -> Plan:
         problem = reading.problem
-        if self._method(problem, options) != "dual":
-            require_no_duals(problem, f"{self._name} with method='{options.method}'")
-        return self._with_value_function(high_point(problem), problem, options)
+        if (method := self._method(problem, options)) != "dual":
+            require_no_duals(problem, f"{self._name} with method='{method}'")
+        program = self._with_value_function(high_point(problem), problem, method, options)
+        return Plan(program, finish=partial(_write_samples, reading, options))
 
-    def _method(self, problem: Problem, options: SimpleNamespace) -> str:
+    def _method(self, problem: Problem, options: ValueOptions) -> str:
         require_independent(problem, self._name)
         require_one_objective(problem, self._name)
         doubts = [
             name for f in problem.followers if (name := structure.first_nonconvex(problem, f))
         ]
-        options.method = options.method or (
+        method = options.method or (
             "samples" if options.samples else "entropy" if doubts else "dual"
         )
-        if options.method != "samples":
-            require_continuous(
-                problem, f"{self._name} with method='{options.method}'", *problem.followers
-            )
-        if options.method == "dual" and doubts:
+        if method != "samples":
+            require_continuous(problem, f"{self._name} with method='{method}'", *problem.followers)
+        if method == "dual" and doubts:
             raise UnsupportedModelError(
                 f"method='dual' needs a convex follower, and '{doubts[0]}' is not known to be "
                 "convex. Use method='entropy' or 'samples', or the solver bilevel_global."
             )
-        return options.method
+        return method
 
     def _with_value_function(
-        self, program: Program, problem: Problem, options: SimpleNamespace
+        self, program: Program, problem: Problem, method: str, options: ValueOptions
     ) -> Program:
         for sample in options.samples or ():
             _responses(problem, sample)
         program, epsilon = program.with_parameters("epsilon", options.epsilon)
-        if options.method == "dual":
+        if method == "dual":
             if doubt := first_missing_multiplier(problem):
                 self._warn(doubt)
             return with_dual_value(program, problem, epsilon)
         for follower in problem.followers:
-            self._check_fixed_set(problem, follower, options.method)
-        if options.method == "entropy":
+            self._check_fixed_set(problem, follower, method)
+        if method == "entropy":
             return with_entropy(program, problem, epsilon, options.rho, options.nodes)
         return program
 
@@ -198,24 +210,21 @@ class ValueFunction(BilevelTransformation):
                 "current Param values only."
             )
 
-    def _finish(self, writer: BlockWriter, reading: Reading, options: SimpleNamespace) -> None:
-        super()._finish(writer, reading, options)
-        if options.samples:
-            writer.block._add(reading, options.samples)
-
 
 @TransformationFactory.register("bilevel.combined", doc="The combined program of Xu and Ye.")
-class Combined(ValueFunction, WithComplementarity):
+class Combined(ValueFunction):
     _name = "bilevel.combined"
-    _options = (*_OPTIONS, *complementarity_options("relaxed"))
+    _options = CombinedOptions
 
-    def _program(self, reading: Reading, options: SimpleNamespace) -> Program:
+    def _plan(self, reading: Reading, options: CombinedOptions) -> Plan:
         problem = reading.problem
         require_continuous(problem, self._name, *problem.followers)
-        if self._method(problem, options) == "dual":  # the KKT conditions already say all of it
+        method = self._method(problem, options)
+        if method == "dual":  # the KKT conditions already say all of it
             program = kkt(problem).with_parameters("epsilon", options.epsilon)[0]
         else:
-            program = self._with_value_function(kkt(problem), problem, options)
+            program = self._with_value_function(kkt(problem), problem, method, options)
         if doubt := first_missing_multiplier(problem):
             self._warn(doubt)
-        return self._encoded(problem, program, options)
+        plan = Plan(program, finish=partial(_write_samples, reading, options))
+        return encoded(plan, problem, options, self._warn)

@@ -9,7 +9,7 @@ from ..._libraries import Array, ca, np
 from ...analysis import structure
 from ...analysis.units import natural_units
 from ...problem.bilevel import Problem
-from ...problem.scaling import scaled
+from ...problem.scaling import scaled, unweighted
 from ...problem.symbols import constants
 from .big_ms import with_tight_big_ms
 
@@ -29,9 +29,19 @@ def prepared(problem: Problem, has_whole_integers: bool = True) -> Prepared:
         units = natural_units(problem)
         units[structure.dual_variables(problem)] = 1.0
     if (units != 1).any():
-        problem = _in_units(problem, units)
+        problem = replace(_in_units(problem, units), units=units)
     problem = scaled(problem)
     return Prepared(with_tight_big_ms(problem) if has_whole_integers else problem, units)
+
+
+def as_written(problem: Problem) -> tuple[Problem, Array]:
+    """A prepared continuous problem back in the user's units, and the `units` that it had.
+
+    Those are powers of two, so nothing is rounded.
+    """
+    if problem.units is None:
+        return unweighted(problem), np.ones(problem.size)
+    return replace(_in_units(unweighted(problem), 1 / problem.units), units=None), problem.units
 
 
 def _in_units(problem: Problem, units: Array) -> Problem:

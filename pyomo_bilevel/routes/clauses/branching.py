@@ -18,9 +18,8 @@ from ...engines.solution import Solution
 from ...problem.bilevel import Problem
 from ...running import gaps
 from ...running.polyhedra import Polyhedra
-from ...running.run import Run
 from ...tolerances import ACCURACY
-from ..route import Route
+from ..route import Route, RouteRun
 from .pool import ClausePool
 
 MOST_OPEN_ENTRIES = 2e8  # open nodes times their size, about 2 GB
@@ -41,7 +40,7 @@ class _Node(NamedTuple):
 
 
 class Tree:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RouteRun) -> None:
         self._run, self._polyhedra = run, Polyhedra(run.problem, run.engines)
         self._orders = itertools.count(0, -1)
         self._open: list[_Node] = []
@@ -62,12 +61,11 @@ class Tree:
                 reported = run.best, self._nodes
                 run.record_bounds(nodes=self._nodes)
             if self._nodes >= most_nodes or len(self._open) > most_open:
-                run.found.is_cut_short = True
+                run.cut_short()
                 return
             self._expand(heapq.heappop(self._open))
         if not run.found.proof:
             run.raise_bound(min([self._settled, *(node.bound for node in self._open[:1])]))
-            run.found.proof = "infeasible" if run.found.bound == math.inf else None
         run.record_bounds(nodes=self._nodes)
 
     def _push(self, node: _Node | None) -> None:
@@ -172,8 +170,8 @@ class Tree:
             return
         if node.bound < run.cutoff and run.offer(point).ok and node.bound == -math.inf:
             growth = self._polyhedra.descent_ray(node.tight, node.box)
-            if growth is not None and self._polyhedra.holds_along(point, growth):
-                run.found.proof = "unbounded"
+            if growth is not None:
+                run.prove_unbounded(self._polyhedra.ray_from(point, growth))
         self._close(node.bound)
 
     def _climb(self, slacks: Array, unpriced: Array) -> None:
@@ -203,10 +201,10 @@ def has_exact_tree(problem: Problem) -> bool:
     )
 
 
-def _solve(run: Run) -> bool:
+def _solve(run: RouteRun) -> bool:
     gaps.apply_gaps(run, is_linear=True)
     run.step("Branched on the followers' constraints, with an LP for each level.")
-    Tree(run).search(math.inf if run.options.max_iter is None else run.options.max_iter)
+    Tree(run).search(run.options.most_iterations)
     return run.found.is_cut_short
 
 

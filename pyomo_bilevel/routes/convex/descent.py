@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from ..._libraries import Array, np, optimize
 from ...problem import linalg
 from ...problem.bilevel import violations
-from ...running.run import Ending, Run
+from ...running.run import Ending
 from ...tolerances import ACCURACY, ACTIVE, LEANING, SEARCH_ACCURACY
 from ...verification.repair import repair
+from ..route import RouteRun
 from .responses import Response, Responses
 
 STEPS = 200
@@ -26,7 +27,7 @@ class _Trial(NamedTuple):
 
 
 class Descent:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RouteRun) -> None:
         self._run, self._problem, self._clock = run, run.problem, run.engines.clock
         self._responses, self._own = Responses(run), run.problem.leader.variables
         self._last: tuple[bytes, _Trial | None] = b"", None

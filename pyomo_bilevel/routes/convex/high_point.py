@@ -14,9 +14,9 @@ from ...reformulations.follower import joint_follower
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import kkt
 from ...reformulations.lifting import lifted
-from ...running.run import Run
 from ...tolerances import FEASIBILITY, NOISE
 from ...verification.convex import dual_bound
+from ..route import RouteRun
 
 ITERATIONS = 300
 
@@ -34,7 +34,7 @@ def _convex_relaxation(problem: Problem) -> Program | None:
     return lifted(program, kinks=True) if is_rough and problem.has_kinks else program
 
 
-def bound_cheaply(run: Run) -> Array | None:
+def bound_cheaply(run: RouteRun) -> Array | None:
     """By intervals, and by the relaxation if that is convex. Returns the relaxation's solution."""
     problem, engines = run.problem, run.engines
     if np.isfinite(least := box_ranges(problem, problem.leader.objectives)[0, 0]):
@@ -50,7 +50,7 @@ def bound_cheaply(run: Run) -> Array | None:
     return found.point[: problem.size]
 
 
-def supporting_choice(run: Run, point: Array) -> tuple[Array, bool]:
+def supporting_choice(run: RouteRun, point: Array) -> tuple[Array, bool]:
     """The point with those values of the leader that come closest to making its responses
     optimal, and whether they seem to.
 

@@ -19,8 +19,8 @@ from ...problem.bilevel import Level, Problem
 from ...problem.scaling import slopes
 from ...problem.transport import Parcel
 from ...reformulations.follower import follower_program, joined
-from ...running.run import Run
 from ...tolerances import ACTIVE
+from ..route import RouteRun
 from .face import Face, Sensitivity
 
 GROUP_SIZE = 40  # variables; smaller followers are solved together
@@ -84,7 +84,7 @@ def _work(
 
 
 class Responses:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RouteRun) -> None:
         self._run, self._problem, self._groups = run, run.problem, groups_of(run.problem)
         self._last: Response | None = None
         self._parcel, self._token = None, uuid.uuid4().hex
@@ -112,13 +112,13 @@ class Responses:
         return self._last
 
     def _remotely(self, point: Array, warm: list[Solution | None]) -> list[Solution] | None:
-        if self._parcel is None:
+        if self._parcel is None or (executor := self._run.options.executor) is None:
             return None
         run, clock, pending = self._run, self._run.engines.clock, []
         try:
             for k, old in enumerate(warm):
                 task = self._token, self._parcel, k, point, old, clock.remaining
-                pending.append(run.options.executor.submit(_work, *task))
+                pending.append(executor.submit(_work, *task))
             while futures.wait(pending, timeout=0.05).not_done:
                 clock.check()
             return [future.result() for future in pending]

@@ -11,8 +11,7 @@ from ...problem.bilevel import Problem
 from ...problem.sampling import scatter
 from ...reformulations.cones import in_convex_form
 from ...running import gaps
-from ...running.run import Run
-from ..route import Route
+from ..route import Route, RouteRun
 from .descent import Descent
 from .high_point import bound_cheaply, supporting_choice
 
@@ -49,7 +48,7 @@ def _samples(problem: Problem, count: int, rng: np.random.Generator) -> Array:
     return samples
 
 
-def _best_samples(run: Run, descent: Descent, samples: Array) -> list[Array]:
+def _best_samples(run: RouteRun, descent: Descent, samples: Array) -> list[Array]:
     clock, values = run.engines.clock, []
     end = clock.elapsed + min(SAMPLING_SECONDS, SHARE * clock.remaining)
     for sample in samples:
@@ -59,7 +58,7 @@ def _best_samples(run: Run, descent: Descent, samples: Array) -> list[Array]:
     return [samples[k] for k in np.argsort(values)[:BEST_SAMPLES] if values[k] < math.inf]
 
 
-def _descend(run: Run, starts: list[Array]) -> None:
+def _descend(run: RouteRun, starts: list[Array]) -> None:
     """From the best samples, from the starts, and then from more while time is given for that."""
     problem, options, clock = run.problem, run.options, run.engines.clock
     descent, rng = Descent(run), np.random.default_rng(options.seed)
@@ -82,7 +81,7 @@ def _descend(run: Run, starts: list[Array]) -> None:
         descent.submit()
 
 
-def _solve(run: Run) -> bool:
+def _solve(run: RouteRun) -> bool:
     gaps.apply_gaps(run, is_linear=False)
     own = run.problem.leader.variables
     starts = [run.problem.start[own]]

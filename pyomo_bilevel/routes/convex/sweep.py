@@ -17,10 +17,9 @@ from ...problem import linalg
 from ...problem.bilevel import Problem
 from ...problem.scaling import slopes, unweighted
 from ...running import gaps
-from ...running.run import Run
 from ...tolerances import ACCURACY
 from ..points.scout import is_tiny
-from ..route import Route
+from ..route import Route, RouteRun
 from .families import Family, family_of
 from .path import Path, trace
 from .responses import groups_of
@@ -58,7 +57,7 @@ def _families(problem: Problem) -> list[Family] | None:
     return families if len(families) == len(groups) else None
 
 
-def _curve(run: Run) -> _Curve | None:
+def _curve(run: RouteRun) -> _Curve | None:
     problem, leader, (x,) = run.problem, run.problem.leader, run.problem.leader.variables
     is_seen = structure.mentioned(leader.functions, problem.variables)
     ends, families = (problem.lower[x], problem.upper[x]), _families(problem)
@@ -117,7 +116,7 @@ def _on_parabolas(curve: _Curve, stretches: list[tuple[float, float]]) -> tuple[
 
 
 def _by_tangents(
-    run: Run, curve: _Curve, stretches: list[tuple[float, float]]
+    run: RouteRun, curve: _Curve, stretches: list[tuple[float, float]]
 ) -> tuple[float, float]:
     """A lower bound on a convex objective, and the best place found, by halving the stretches."""
     problem, known = curve.problem, dict[float, tuple[float, Array, Array]]()
@@ -176,7 +175,7 @@ def _accepts(problem: Problem) -> bool:
     )
 
 
-def _solve(run: Run) -> bool:
+def _solve(run: RouteRun) -> bool:
     gaps.apply_gaps(run, is_linear=False)
     if (curve := _curve(run)) is None or not (stretches := _allowed(curve)):
         return False

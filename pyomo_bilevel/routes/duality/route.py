@@ -18,9 +18,8 @@ from ...problem.conditions import Conditions
 from ...problem.mixed import Milp
 from ...reformulations.single_level import SingleLevel, Style, Written, opposed
 from ...running import gaps
-from ...running.run import Run
 from ..points.scout import Scout, conditions_of, is_tiny
-from ..route import Route
+from ..route import Route, RouteRun
 from .neighbourhoods import Neighbourhoods
 
 SECONDS = 60.0  # for a model with products, when neither timelimit nor proof_time is given
@@ -39,7 +38,7 @@ def _usable(remaining: float, first_point: float) -> float:
 
 
 class _Search:
-    def __init__(self, run: Run, is_brief: bool) -> None:
+    def __init__(self, run: RouteRun, is_brief: bool) -> None:
         """A brief search takes a share of the time, and leaves the rest to the next route."""
         self._is_brief = is_brief
         self._run, self._scout, self._clock = run, Scout(run), run.engines.clock
@@ -58,7 +57,7 @@ class _Search:
             return min(BRIEF_SHARE * self._clock.remaining, BRIEF_SECONDS)
         if self._scout.model.is_linear:
             return math.inf
-        seconds = getattr(self._run.options, "proof_time", math.inf)
+        seconds = self._run.options.proof_time
         if seconds is None:
             return SECONDS if self._run.options.timelimit is None else math.inf
         return seconds
@@ -124,14 +123,13 @@ class _Search:
             is_paused = found.status == "limit" and (nodes >= 0 or self._clock.elapsed >= pause)
             self._scout.raise_bound(found.bound)
             self._take(found, written)
-            if found.bound == math.inf and run.found.incumbent is None:
-                run.found.proof = "infeasible"
             run.record_bounds()
             is_elsewhere = len(written.milp.products) and run.problem.size <= SMALL
             if not is_paused or run.is_settled or is_elsewhere:
                 return True
             if nodes >= 0:
-                run.found.is_cut_short = self._remaining > 0
+                if self._remaining > 0:
+                    run.cut_short()
                 return False
             if neighbourhoods is None:
                 neighbourhoods = Neighbourhoods(self._scout, self._single.opposition.is_opposed)
@@ -221,7 +219,7 @@ class _Search:
                 end = max(end, self._clock.elapsed + seconds / 2)
 
 
-def _solve(run: Run, is_brief: bool = False) -> bool:
+def _solve(run: RouteRun, is_brief: bool = False) -> bool:
     gaps.apply_gaps(run, is_linear=True)
     return _Search(run, is_brief).solve()
 

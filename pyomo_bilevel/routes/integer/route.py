@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import suppress
 
 from ...analysis import structure
@@ -12,9 +11,8 @@ from ...engines.effort import Effort
 from ...problem.bilevel import Problem
 from ...reformulations.reductions.chain import simplified
 from ...running import gaps
-from ...running.run import Run
 from ..points.scout import Scout
-from ..route import Route
+from ..route import Route, RouteRun
 from .master import Master, master_of
 from .retreats import Retreats
 from .search import GiveUp, OutOfRounds, Search
@@ -33,7 +31,7 @@ def _accepts(problem: Problem) -> bool:
     )
 
 
-def _solve(run: Run) -> bool:
+def _solve(run: RouteRun) -> bool:
     gaps.apply_gaps(run, is_linear=True)
     scout, clock = Scout(run), run.engines.clock
     if (master := master_of(scout.model)) is None:
@@ -42,14 +40,12 @@ def _solve(run: Run) -> bool:
     search = Search(scout, master)
     effort = Effort(cutoff=search.incumbents.cutoff * master.weight, absolute_gap=0.0)
     found, error = branch_and_cut.search(master.milp, master.priorities, clock, effort, search)
-    scout.raise_bound(bound := search.bound(found.bound))
+    scout.raise_bound(search.bound(found.bound))
     with suppress(OutOfTime), clock.despite_stop():
         search.incumbents.check()
         run.record_bounds(nodes=search.nodes)
-    if bound == math.inf:
-        run.found.proof = "infeasible"
     if isinstance(error, OutOfRounds):
-        run.found.is_cut_short = True
+        run.cut_short()
     elif error is not None and not isinstance(error, GiveUp):
         raise error
     elif not run.is_settled:

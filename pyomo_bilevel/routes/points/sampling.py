@@ -15,11 +15,11 @@ from ...analysis.convexity import depends_mask
 from ...problem.bilevel import violations
 from ...problem.sampling import scatter
 from ...problem.symbols import pick
-from ...running.run import Run
 from ...tolerances import FEASIBILITY, NOISE
 from ...verification.completion import best_for_leader
 from ...verification.repair import repair, with_responses
 from ...verification.ties import with_worst_ties
+from ..route import RouteRun
 
 SECONDS, SHARE = 20.0, 0.5  # for the whole search: without a time limit, or as a share of it
 SAMPLING_SHARE = 0.4  # of that
@@ -28,7 +28,7 @@ FIRST_STEP, LAST_STEP = 0.25, 1e-5  # as shares of a variable's range
 
 
 class LeaderSearch:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RouteRun) -> None:
         self._run, self._problem, problem = run, run.problem, run.problem
         self._rng, self._clock = np.random.default_rng(run.options.seed), run.engines.clock
         self._links = structure.linking_variables(problem)

@@ -13,8 +13,8 @@ from ...problem.conditions import Conditions, has_conditions
 from ...problem.mixed import Draft
 from ...problem.terms import Terms
 from ...reformulations.reductions.chain import simplified
-from ...running.run import Run
 from ...tolerances import ACCURACY, NOISE
+from ..route import RouteRun
 from .faces import Faces
 from .responses import Responses
 
@@ -41,7 +41,7 @@ def holds(rows: Terms, equality: Array, point: Array) -> Array:
 
 
 class Scout:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RouteRun) -> None:
         form = simplified(run.problem)
         assert form is not None
         self.run, self._form = run, form

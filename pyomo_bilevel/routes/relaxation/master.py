@@ -16,11 +16,12 @@ from ...problem.program import Program
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import necessary_conditions, with_conditions
 from ...reformulations.quadratic import with_convex_objective
-from ...running.run import Run
+from ...running.pacing import is_power_of_two
 from ...tolerances import ACCURACY, FEASIBILITY, NOISE, SEARCH_ACCURACY
 from ...verification.check import Verdict
 from ...verification.polish import can_polish, polish
 from ..points.scout import is_tiny
+from ..route import RouteRun
 from .cuts import MARGIN, WIDEST, Cut, cut_for, leans_on_margin, with_cut
 
 FIRST_NODES = 2000
@@ -41,7 +42,7 @@ def _least_in_box(problem: Problem) -> float:
 
 
 class Master:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RouteRun) -> None:
         self._run, problem = run, run.problem
         self._cuts: list[Cut] = []
         self._build(
@@ -97,15 +98,15 @@ class Master:
             if found.remark:
                 run.note(found.remark)
             if not is_strict:
-                self._take_bound(found.bound)
+                run.raise_bound(found.bound)
             if found.point is not None and not run.is_proved:
                 is_cut = self._use(found.point[: run.problem.size])
             if self.rounds <= 2 and not run.is_proved:  # the first round may have been redone
                 run.raise_bound(_least_in_box(run.problem))
             if is_strict and found.bound >= run.cutoff:
                 self._close_margins()
-            elif is_strict and self.rounds.bit_count() == 1:
-                self._take_bound(self._closure().bound)
+            elif is_strict and is_power_of_two(self.rounds):
+                run.raise_bound(self._closure().bound)
             run.record_bounds(None if found.point is None else found.point, cuts=len(self._cuts))
             if found.status == "limit" and not is_cut:
                 if self._nodes >= most_nodes:
@@ -123,11 +124,6 @@ class Master:
     def _cutoff(self) -> float:
         """A little of the gap is kept back, for making the incumbent exact afterwards."""
         return 0.95 * self._run.cutoff + 0.05 * self._run.best
-
-    def _take_bound(self, bound: float) -> None:
-        self._run.raise_bound(bound)
-        if bound == math.inf and self._run.found.incumbent is None:
-            self._run.found.proof = "infeasible"
 
     def _effort(self, seconds: float = math.inf, nodes: float = math.inf) -> Effort:
         run = self._run
@@ -154,7 +150,7 @@ class Master:
         """
         run, program, self.is_finished = self._run, self._program, True
         closure = self._closure()
-        self._take_bound(closure.bound)
+        run.raise_bound(closure.bound)
         if run.found.incumbent is not None and any(
             leans_on_margin(run.problem, cut, run.found.incumbent.point) for cut in self._cuts
         ):
@@ -179,7 +175,7 @@ class Master:
         )
         found = run.engines.spatial(free, effort)
         if found.bound >= -SEARCH_ACCURACY:
-            self._take_bound(self._cutoff)
+            run.raise_bound(self._cutoff)
         elif found.point is not None:
             run.offer(found.point)
 
@@ -218,7 +214,7 @@ class Master:
         verdict = run.offer(point)
         if not self._is_linear and can_polish(problem):
             improved = run.found.incumbent if run.found.incumbent is not before else None
-            if start := improved or (verdict if self.rounds.bit_count() == 1 else None):
+            if start := improved or (verdict if is_power_of_two(self.rounds) else None):
                 for polished in polish(run.checker, start, run.best + run.margin(FEASIBILITY)):
                     run.keep(polished, prefer=True)
         return not verdict.ok and not run.is_proved and self._cut(verdict)

@@ -10,11 +10,11 @@ from ...engines.scip_expressions import Untranslatable
 from ...methods import kkt
 from ...problem.bilevel import Problem
 from ...running import gaps
-from ...running.run import Run
-from ...running.starts import Attempt, local_options, run_attempts, start_points
+from ...running.options import inner_options
+from ...running.starts import Attempt, run_attempts, start_points
 from ..clauses.branching import Tree, has_exact_tree
 from ..points.sampling import LeaderSearch
-from ..route import Route
+from ..route import Route, RouteRun
 from .master import Master
 
 ROUNDS = 200  # for a nonlinear problem, without max_iter and timelimit
@@ -22,9 +22,9 @@ MOST_NODES = 200_000  # in each of its rounds
 FIRST_SECONDS = 2.0
 
 
-def _solve_linear(run: Run) -> bool:
+def _solve_linear(run: RouteRun) -> bool:
     """A mixed-integer linear problem, to the end."""
-    problem, limit = run.problem, math.inf if run.options.max_iter is None else run.options.max_iter
+    problem, limit = run.problem, run.options.most_iterations
     has_margins = structure.first_integer(problem, *problem.followers) and not problem.integer.all()
     gaps.apply_gaps(run, is_linear=not has_margins)
     master = Master(run)
@@ -35,16 +35,17 @@ def _solve_linear(run: Run) -> bool:
     if master.is_unbounded and has_exact_tree(problem):
         Tree(run).search(limit)  # it proves what SCIP's 'unbounded' only suggests
         return True
-    run.found.is_cut_short = not master.is_finished and not run.is_proved
+    if not (master.is_finished or run.is_proved):
+        run.cut_short()
     return True
 
 
-def _solve_nonlinear(run: Run) -> bool:
+def _solve_nonlinear(run: RouteRun) -> bool:
     problem, options = run.problem, run.options
     gaps.apply_gaps(run, is_linear=False)
     if not problem.integer.any() and not structure.first_pareto(problem):
-        starts = start_points(problem, options.starts, options.seed)
-        local = local_options(run, kkt.METHOD)
+        starts = start_points(problem, options.starts or 1, options.seed)
+        local = inner_options(options, kkt.KktOptions)
         run_attempts(
             run, [Attempt(kkt.descend, local, start, {"method": "kkt"}) for start in starts]
         )
@@ -58,12 +59,13 @@ def _solve_nonlinear(run: Run) -> bool:
             _advance_with_sampling(run, master, rounds, MOST_NODES)
     except Untranslatable as error:
         raise refusal(problem, error, advises_bilevel=True) from None
-    run.found.is_cut_short = not master.is_finished and not run.is_proved
+    if not (master.is_finished or run.is_proved):
+        run.cut_short()
     return True
 
 
 def _advance_with_sampling(
-    run: Run, master: Master, rounds: float, most_nodes: float = math.inf
+    run: RouteRun, master: Master, rounds: float, most_nodes: float = math.inf
 ) -> None:
     """With integers, a search that does not end quickly pauses to look for better points."""
     if run.problem.integer.any():

@@ -1,0 +1,88 @@
+"""The tuned steps: KKT conditions, Ipopt for the subproblems, and starts in other wells."""
+
+from __future__ import annotations
+
+from ..._libraries import Array, np
+from ...analysis import structure
+from ...problem.bilevel import Level, Problem
+from ...problem.program import Program
+from ...running.run import Ending
+from ...tolerances import ACCURACY, LEANING
+from ...verification.stationarity import all_multipliers
+from .steps import GROWTH, Steps
+
+LARGEST_RHO = 1e10
+ATTEMPTS, AGREEMENT = 5, 0.1  # for the held wells to predict gamma to this share
+
+
+def nonconvex_followers(problem: Problem) -> tuple[Level, ...]:
+    """For a convex follower the first-order conditions already imply f <= V."""
+    return tuple(f for f in problem.followers if structure.first_nonconvex(problem, f))
+
+
+class TunedSteps(Steps):
+    is_published = False
+
+    def _smoothed(self) -> tuple[Level, ...]:
+        return nonconvex_followers(self._problem)
+
+    def first_multipliers(self, program: Program) -> Array:
+        multipliers = np.zeros(len(program.equality))
+        multipliers[program.positions("complementarity")] = 1.0
+        return multipliers
+
+    def next_rho(self, rho: float) -> float:
+        return min(GROWTH * rho, LARGEST_RHO)
+
+    def minimize(self, program: Program, point: Array, rho: float) -> tuple[Program, Array]:
+        """With the wells held, and found again until that model agrees with gamma."""
+        program = self._centred(program, point, rho)
+        positions, is_first = program.positions("value_function"), not self._run.found.history
+        self.count = 0
+        for attempt in range(ATTEMPTS):
+            starts = self._starts(program, point, everywhere=is_first and not attempt)
+            candidates = [*(self._descend(program, start, rho) for start in starts), point]
+            values = [self.lagrangian.value_and_gradient(program, z)[0] for z in candidates]
+            point = candidates[int(np.nan_to_num(values, nan=np.inf).argmin())]
+            predicted = program.evaluate(point)[1][positions]
+            program = self._centred(program, point, rho)
+            error = abs(program.evaluate(point)[1][positions].clip(0) - predicted.clip(0))
+            self.count += len(starts)
+            if (error <= AGREEMENT * abs(predicted) + ACCURACY).all():
+                break
+        return program, point
+
+    def _descend(self, program: Program, point: Array, rho: float) -> Array:
+        engines = self._run.engines
+        if self._options.inner == "ipopt":
+            is_near = bool(self._run.found.history)
+            return self.lagrangian.minimize_by_ipopt(program, point, engines, is_near)
+        accuracy = max(1 / rho, ACCURACY)
+        return self.lagrangian.minimize_by_spectral_gradient(program, point, engines, accuracy)
+
+    def _starts(self, program: Program, point: Array, everywhere: bool) -> list[Array]:
+        """No descent leads from well to well, so the wells that promise more are starts too."""
+        problem, starts = self._problem, [point]
+        here = self.lagrangian.value_and_gradient(program, point)[0]
+        counts = [len(problem.constraints(follower)[1]) for follower in problem.followers]
+        for follower, wells in zip(self._followers, self._wells(point)):
+            own, k = follower.variables, problem.followers.index(follower)
+            first = problem.size + sum(counts[:k])
+            for well in wells:
+                moved = point.copy()
+                moved[own] = well.point[own]
+                moved[first : first + counts[k]] = all_multipliers(problem, follower, well)
+                if np.allclose(moved[own], point[own], rtol=10 * LEANING, atol=10 * LEANING):
+                    continue
+                if everywhere or self.lagrangian.value_and_gradient(program, moved)[0] < here:
+                    starts.append(moved)
+        return starts
+
+    def ending(self, program: Program, point: Array, move: Array, rho: float) -> Ending | None:
+        """Gamma must be sharp, and the step or the projected gradient small."""
+        tol = self._options.tol
+        if self._followers and rho < min(LARGEST_RHO, 10 / tol):
+            return None
+        step = abs(move).max() / (1 + abs(point).max())
+        is_small = min(abs(self._projected_gradient(program, point)).max(), step) <= 100 * tol
+        return "converged" if is_small else None
