@@ -5,7 +5,6 @@ from pathlib import Path
 
 import comparison
 import convex_families
-import paper_rates
 import problems
 import scaling
 
@@ -17,7 +16,7 @@ def main():
     parser.add_argument(
         "files", nargs="*", help="problem files; without any, problems are generated"
     )
-    parser.add_argument("--only", nargs="+", choices=["compare", "paper_rates", *MEASURES])
+    parser.add_argument("--only", nargs="+", choices=["compare", *MEASURES])
     parser.add_argument("--group", default="", help="keep problems whose group starts so")
     parser.add_argument("--solvers", nargs="+", default=["bilevel", "kkt_ipopt", "kkt_scip"])
     parser.add_argument("--pao-python", help="the interpreter of an environment in which PAO runs")
@@ -33,9 +32,6 @@ def main():
         lists = {
             Path(path).stem: problems.load(path, arguments.group) for path in arguments.files
         } or {"generated": [problems.linear(*size, seed) for size in sizes for seed in range(5)]}
-        if name == "paper_rates":
-            paper_rates.report([problem for listed in lists.values() for problem in listed])
-            continue
         contenders = arguments.solvers + ["pao_fa"] * bool(arguments.pao_python)
         times = {
             title: comparison.compare(

@@ -31,6 +31,7 @@ __all__ = [
 _BLUE, _ORANGE, _RED, _GREY = "#1f6fb2", "#e08214", "#c0272d", "#8a8a8a"
 _SHADE = "#e6eef7"
 GRID = 161
+MOST_NUMBERED = 20  # subdivision points
 Range = tuple[float, float]
 
 
@@ -142,7 +143,8 @@ def plot_response(
     ax.contourf(xs, ys, excess.reshape(xs.shape), [-1e300, ACCURACY], colors=[_SHADE])
     ax.fill([], [], color=_SHADE, label="all constraints hold")
     ax.plot([], [], color=_GREY, lw=0.6, label="leader's objective")
-    ax.clabel(ax.contour(xs, ys, objective, 10, colors=_GREY, linewidths=0.6), fontsize=7)
+    contours = ax.contour(xs, ys, objective, 10, colors=_GREY, linewidths=0.6, linestyles="solid")
+    ax.clabel(contours, fontsize=7)
     steps = abs(np.diff(line[:, y]))
     beside = np.fmax(np.append(steps[1:], np.nan), np.append(np.nan, steps[:-1]))
     jumps = np.flatnonzero(steps > 5 * beside + 0.03 * (windows[1][1] - windows[1][0]))
@@ -272,13 +274,17 @@ def plot_partition(results: Any, ax: Any = None) -> Any:
         corners = np.array([place(vertex) for vertex in record["simplex"]])
         ax.fill(*corners.T, facecolor=_BLUE + "18", edgecolor=_BLUE, lw=0.8)
     ax.fill([], [], facecolor=_BLUE + "30", edgecolor=_BLUE, label="examined; darker is deeper")
+    numbers: dict[tuple[float, ...], list[str]] = {}
     for number, record in enumerate(divisions, 1):
         middle = place(record["divided_at"])
         for vertex in record["simplex"]:
             ax.plot(*np.transpose([middle, place(vertex)]), color=_BLUE, lw=0.8)
         ax.plot(*middle, "o", color=_ORANGE, label="subdivision point" if number == 1 else None)
-        if len(divisions) < 20:
-            ax.annotate(str(number), middle, xytext=(5, 5), textcoords="offset points")
+        numbers.setdefault(tuple(middle.round(6)), []).append(str(number))
+    for spot, visits in numbers.items() if len(divisions) <= MOST_NUMBERED else ():
+        ax.annotate(
+            ", ".join(visits), spot, xytext=(-6, -3), textcoords="offset points", ha="right"
+        )
     divisor = "" if is_finite else " / (1 + both)"
     ax.set(
         xlabel=f"first multiplier{divisor}", ylabel=f"second multiplier{divisor}", aspect="equal"

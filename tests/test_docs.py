@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from matplotlib import pyplot
 from pytest import approx
 from scipy.optimize import minimize_scalar
 
@@ -25,16 +26,17 @@ def test_a_page(page):
         assert (page.parent / target).exists(), target
     for block in GENERATOR["code_blocks"](page):
         exec(block, names)
+        pyplot.close("all")
 
 
 def example(name):
-    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
 def test_the_papers_examples():
     names = example("papers")
-    for name, _, _, correct, _ in names["EXAMPLES"]:
-        assert names["computed"][name] == approx(correct, abs=1e-5), name
+    for model, _, _, correct in names["EXAMPLES"]:
+        assert names["computed"][model] == approx(correct, abs=1e-5), model
 
 
 @pytest.mark.parametrize(

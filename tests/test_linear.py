@@ -92,6 +92,23 @@ def test_unbounded_sets(seed):
         check(problem.model(), name, truth)
 
 
+@pytest.mark.parametrize("seed", [*range(30), *range(100, 130)])
+def test_the_published_branch_and_bound(seed):
+    """The paper assumes a feasible point, and need not end without one."""
+    problem = Random(seed, is_open=seed >= 100)
+    truth = problem.optimum()
+    if problem.optimum(far=2e4) < truth - 1:
+        truth = -math.inf
+    m = problem.model()
+    results = solve(m, "bilevel_pbb", variant="paper", polish=False, max_iter=150)
+    assert results.problem.lower_bound <= truth + 1e-7
+    if status(results) == "optimal":
+        assert pyo.value(m.cost) == approx(truth, abs=1e-4, rel=1e-4)
+    else:
+        ending = {math.inf: "infeasible", -math.inf: "unbounded"}.get(truth)
+        assert status(results) in (ending, "maxIterations")
+
+
 @pytest.mark.parametrize("pareto", ["efficient", "weak"])
 @pytest.mark.parametrize("seed", range(20))
 def test_efficient_sets(seed, pareto):
@@ -190,3 +207,11 @@ def test_three_searches_agree_on_larger_problems(seed):
     pyo.TransformationFactory("bilevel.kkt").apply_to(m, complementarity="big_m", big_m=1e3)
     pyo.SolverFactory("appsi_highs").solve(m, options={"mip_rel_gap": 0})
     assert found == approx([pyo.value(m.cost)] * 2, rel=1e-5)
+
+
+def test_options_that_fractional_objectives_do_not_use_are_reported():
+    results = solve(fractional(lambda a, b: a - b), "bilevel_pbb", penalty=3, split_after=2)
+    assert "'penalty' has no effect" in results.solver.message
+    assert "'split_after' has no effect" in results.solver.message
+    with pytest.raises(UnsupportedModelError, match="fractional"):
+        solve(fractional(lambda a, b: a - b), "bilevel_pbb", variant="paper")

@@ -18,6 +18,8 @@ OTHERS = (  # each model also goes to one of these
     *("bilevel.kkt", "bilevel.linear_dual", "bilevel_kkt", "bilevel.kkt"),
     *("bilevel_sal", "bilevel_gn", "bilevel_ebsa"),
 )
+PUBLISHED = {"bilevel_sal", "bilevel_gn", "bilevel_ebsa", "bilevel_sbp", "bilevel_pbb"}
+BRIEF = {"timelimit": 0.5, "max_iter": 50}
 
 
 class Outcome(NamedTuple):
@@ -31,20 +33,37 @@ def written(kind, seed, is_plain=False):
     return disguise, KINDS[kind](disguise, np.random.default_rng([seed, 2]))
 
 
-def judge(kind, seed, **options):
-    disguise, answer = written(kind, seed)
-    solver, truth = answer.solvers[seed % 3 // 2], answer.optimum
-    results = pyo.SolverFactory(solver).solve(disguise.model, timelimit=SECONDS, **options)
+def _claims(results, disguise, answer, slack):
+    """The status, the value and the bound; and for each way to be false, whether they are."""
     status, bound = str(results.solver.termination_condition), disguise.small_bound(results)
-    value = pyo.value(answer.objective) if results.solver.verified else math.inf
-    slack = TOLERANCE * (1 + abs(truth)) if math.isfinite(truth) else 0.0
-    faults = {
+    value, truth = (
+        pyo.value(answer.objective) if results.solver.verified else math.inf,
+        answer.optimum,
+    )
+    return (status, value, bound), {
         "a point beats the optimum": value < truth - slack,
         "the bound cuts off the optimum": bound > truth + slack,
         "the point is not optimal": status == "optimal" and value > truth + slack,
         "it is not unbounded": status == "unbounded" and truth > -math.inf,
         "it is not infeasible": status == "infeasible" and truth < math.inf,
     }
+
+
+def _is_wrong_as_published(name, kind, seed, slack):
+    disguise, answer = written(kind, seed)
+    try:
+        results = pyo.SolverFactory(name).solve(disguise.model, variant="paper", **BRIEF)
+    except UnsupportedModelError:
+        return False
+    return any(_claims(results, disguise, answer, slack)[1].values())
+
+
+def judge(kind, seed, **options):
+    disguise, answer = written(kind, seed)
+    solver, truth = answer.solvers[seed % 3 // 2], answer.optimum
+    results = pyo.SolverFactory(solver).solve(disguise.model, timelimit=SECONDS, **options)
+    slack = TOLERANCE * (1 + abs(truth)) if math.isfinite(truth) else 0.0
+    (status, value, bound), faults = _claims(results, disguise, answer, slack)
     doubts = [] if status in ("optimal", "infeasible", "unbounded") else ["no proof"]
     for points, is_right in (answer.right, True), (answer.wrong, False):
         for point in points:
@@ -55,6 +74,8 @@ def judge(kind, seed, **options):
                 doubts.append(f"verify rejects a right point ({check})")
     other = OTHERS[seed % len(OTHERS)]
     faults[f"{other} is wrong"] = _is_wrong(other, kind, seed, slack)
+    for name in {other, *answer.solvers} & PUBLISHED:
+        faults[f"{name} is wrong as published"] = _is_wrong_as_published(name, kind, seed, slack)
     found = [fault for fault, is_there in faults.items() if is_there]
     figures = f"{solver} says {status} {value:.6g}, bound {bound:.6g}; the truth is {truth:.6g}"
     detail = f"{'; '.join(found + doubts)}: {figures}; {' '.join(sorted(disguise.kinds))}"

@@ -16,7 +16,7 @@ class SignedSum:
     @cached_property
     def expression(self) -> Any:
         """What is added comes first, then what is subtracted, and a constant as late as it can."""
-        added, subtracted, constant = [], [], 0.0
+        added, subtracted, constant = list[Any](), list[Any](), 0.0
         waiting: list[tuple[int, Any]] = [(1, self)]
         while waiting:
             sign, part = waiting.pop()
