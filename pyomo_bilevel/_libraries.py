@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, overload
 
 
 class _Deferred:
@@ -36,15 +36,51 @@ graphs: Any = _Deferred("scipy.sparse.csgraph")
 dense_linalg: Any = _Deferred("scipy.linalg")
 optimize: Any = _Deferred("scipy.optimize")
 
-# Names for annotations. CasADi and SciPy ship no usable types, and arrays mix with both.
-Array = Any  # a NumPy array
-Matrix = Any  # a two-dimensional NumPy array, or a SciPy sparse array when it is large
-SX = Any  # a CasADi column of expressions
+SX = Any  # a column of CasADi's expressions, for which it ships no types
+
+
+class Sparse(Protocol):
+    """What this package asks of SciPy's sparse arrays, for which it ships no types."""
+
+    shape: tuple[int, ...]
+    nnz: int
+    data: Array
+    indices: Array  # these two only when compressed
+    indptr: Array
+    T: Sparse
+
+    def toarray(self) -> Array: ...
+    def diagonal(self) -> Array: ...
+    def tocsc(self) -> Sparse: ...
+    def max(self, axis: int) -> Sparse: ...
+    def copy(self) -> Sparse: ...
+    def tocoo(self) -> Any: ...
+    @overload
+    def __matmul__(self, other: Array, /) -> Array: ...
+    @overload
+    def __matmul__(self, other: Sparse, /) -> Sparse: ...
+    def __rmatmul__(self, other: Array, /) -> Array: ...
+    def __getitem__(self, key: Any, /) -> Sparse: ...
+    def __abs__(self) -> Sparse: ...
+    def __neg__(self) -> Sparse: ...
+    def __add__(self, other: Matrix, /) -> Matrix: ...
+    def __sub__(self, other: Matrix, /) -> Matrix: ...
+    def __mul__(self, factor: float, /) -> Sparse: ...
+    def __rmul__(self, factor: float, /) -> Sparse: ...
+    def __truediv__(self, divisor: float, /) -> Sparse: ...
+
+
+if TYPE_CHECKING:
+    Array = np.typing.NDArray[Any]
+    Matrix = Array | Sparse  # sparse when it is large; problem/linalg.py takes either
+else:
+    Array = Matrix = Any  # so that annotations do not load NumPy
 
 __all__ = [
     "SX",
     "Array",
     "Matrix",
+    "Sparse",
     "ca",
     "dense_linalg",
     "glpk",

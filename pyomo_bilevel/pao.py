@@ -74,7 +74,9 @@ class SubModel(ScalarLowerLevel):
         for component in self.component_data_objects((Objective, Constraint), active=None):
             if self._is_read(component):
                 yield from (
-                    v for v in identify_variables(component.expr, False) if id(v) not in fixed
+                    v
+                    for v in identify_variables(component.expr, include_fixed=False)
+                    if id(v) not in fixed
                 )
 
     def _is_read(self, component: Any) -> bool:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from enum import IntEnum
 from functools import cached_property, lru_cache
 
 from .._libraries import SX, Array, Matrix, ca, np, sparse, sparse_linalg
 from ..problem.bilevel import Problem
 from ..problem.evaluation import Compiled, compiled_jacobian
-from ..problem.linalg import dense, finite
+from ..problem.linalg import dense, finite, largest
 from ..problem.skeleton import skeleton
-from ..problem.symbols import gradient, pick
+from ..problem.symbols import dependence, gradient, pick
 from ..problem.tape import JUMPS, Tape
 from ..tolerances import CERTIFICATE
 from .curvature import Shape, combine, shape_of
@@ -19,30 +20,36 @@ INTERVAL_HESSIAN_SIZE = 60  # the most variables for which a varying Hessian is 
 SPARSE_ENTRIES = 10  # unless it has no more entries than this in a row, on average
 
 
+class _Trait(IntEnum):
+    """Of an expression, in the chosen variables. It has the highest of its parts'."""
+
+    CONSTANT, VARIES, JUMPS = range(3)
+
+
 def affine_mask(expressions: SX, variables: SX, has_jumps: bool) -> Array:
     """Which expressions are affine in the variables, whatever values other symbols take."""
     if not expressions.numel() or not variables.numel():
         return np.ones(expressions.numel(), dtype=bool)
-    mask = ~np.array(ca.which_depends(expressions, variables, 2, True), dtype=bool)
+    mask = ~dependence(expressions, variables, order=2, by_expression=True)
     if has_jumps:  # their derivative is zero, which CasADi would take for affine
         chosen = {symbol.element_hash() for symbol in ca.symvar(variables)}
         others = [s for s in ca.symvar(expressions) if s.element_hash() not in chosen]
         tape = Tape([variables, ca.vcat([ca.SX(0, 1), *others])], expressions)
 
-        def depth(operation: str, *arguments: float) -> int:  # 0 constant, 1 varies, 2 jumps
-            deepest = max(a if type(a) is int else 0 for a in arguments)
-            return 2 if deepest and operation in JUMPS else deepest
+        def trait(operation: str, *arguments: _Trait | float) -> _Trait:
+            worst = max(a if isinstance(a, _Trait) else _Trait.CONSTANT for a in arguments)
+            return _Trait.JUMPS if worst is not _Trait.CONSTANT and operation in JUMPS else worst
 
-        depths = tape.run([[1] * variables.numel(), [0] * len(others)], depth)
-        mask &= np.array([not (type(d) is int and d == 2) for d in depths])
+        traits = tape.run(
+            [[_Trait.VARIES] * variables.numel(), [_Trait.CONSTANT] * len(others)], trait
+        )
+        mask &= np.array([found is not _Trait.JUMPS for found in traits])
     return mask
 
 
 def depends_mask(expressions: SX, variables: SX) -> Array:
     """Which expressions mention at least one of the variables."""
-    if not expressions.numel() or not variables.numel():
-        return np.zeros(expressions.numel(), dtype=bool)
-    return np.array(ca.which_depends(expressions, variables, 1, True), dtype=bool)
+    return dependence(expressions, variables, order=1, by_expression=True)
 
 
 def sum_ranges(
@@ -132,9 +139,9 @@ class _Hessian:
     """One expression's Hessian, enclosed over a box."""
 
     def __init__(self, expression: SX, own: SX, inputs: list[SX]) -> None:
-        used = pick(own, np.array(ca.which_depends(expression, own, 2, False), dtype=bool))
+        used = pick(own, dependence(expression, own, order=2, by_expression=False))
         self._slope, self._used, self._inputs = gradient(expression, used), used, inputs
-        self._is_quadratic = affine_mask(self._slope, used, False).all()
+        self._is_quadratic = affine_mask(self._slope, used, has_jumps=False).all()
 
     @cached_property
     def _enclosure(self) -> tuple[Tape, tuple[list[int], list[int]]]:
@@ -155,7 +162,7 @@ class _Hessian:
             return True
         box = [(a, b) if a < b else a for a, b in zip(lower.tolist(), upper.tolist())]
         low, high = np.array([span(e) for e in tape.run([box, values.tolist()], enclose)]).T
-        high = np.where(np.equal(rows, columns), low, high)
+        high = np.where(np.equal(rows, columns), low, np.asarray(high))
         if not finite(low, high):
             return False
         # Moving each row's uncertainty onto the diagonal leaves a matrix below all the others.
@@ -174,7 +181,7 @@ def _is_constant(slope: SX, used: SX, moving: SX) -> bool:
 def is_semidefinite(matrix: Matrix) -> bool:
     """Whether a symmetric matrix has no negative eigenvalue, whatever the variables' scales."""
     diagonal = matrix.diagonal()
-    if not finite(matrix) or (diagonal < 0).any() or abs(matrix[diagonal == 0]).sum():
+    if not finite(matrix) or (diagonal < 0).any() or largest(matrix[diagonal == 0]):
         return False
     factors = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     size = len(diagonal)

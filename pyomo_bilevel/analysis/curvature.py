@@ -25,6 +25,28 @@ class Shape(NamedTuple):
         return self.convex and self.concave
 
 
+class Outer(NamedTuple):
+    """A function of one argument, over the range of that argument."""
+
+    convex: bool = False
+    concave: bool = False
+    rises: bool = False
+    falls: bool = False
+
+
+def _varying(
+    span: Interval,
+    *,
+    smooth: bool,
+    connected: bool,
+    convex: bool = False,
+    concave: bool = False,
+    squared_norm: bool = False,
+) -> Shape:
+    varies = True
+    return Shape(span, varies, convex, concave, smooth, connected, squared_norm)
+
+
 def shape_of(value: Shape | float) -> Shape:
     return value if isinstance(value, Shape) else Shape((value, value))
 
@@ -41,11 +63,17 @@ def combine(operation: str, first: Shape | float, second: Shape | float | None =
         return Shape(span)
     smooth, connected = a.smooth and b.smooth, a.connected and b.connected
     if operation == "add":
-        norm = _adds_to_norm(a) and _adds_to_norm(b)
-        curvature = a.convex and b.convex, a.concave and b.concave
-        return Shape(span, True, *curvature, smooth, connected, norm)
+        return _varying(
+            span,
+            smooth=smooth,
+            connected=connected,
+            convex=a.convex and b.convex,
+            concave=a.concave and b.concave,
+            squared_norm=_adds_to_norm(a) and _adds_to_norm(b),
+        )
     if operation == "sub":
-        return Shape(span, True, a.convex and b.concave, a.concave and b.convex, smooth, connected)
+        convex, concave = a.convex and b.concave, a.concave and b.convex
+        return _varying(span, smooth=smooth, connected=connected, convex=convex, concave=concave)
     if operation in ("mul", "div") and not b.varies:
         return _times(b.range, a, span)
     if operation in ("mul", "if_else_zero") and not a.varies:
@@ -59,15 +87,17 @@ def combine(operation: str, first: Shape | float, second: Shape | float | None =
         if not b.varies and b.range[0] == b.range[1]:
             return _power(a, b.range[0], span)
         if not a.varies and a.range[0] > 0:
-            return _compose(b, span, True, False, a.range[0] >= 1, a.range[1] <= 1)
+            return _compose(
+                Outer(convex=True, rises=a.range[0] >= 1, falls=a.range[1] <= 1), b, span
+            )
         smooth = smooth and a.range[0] > 0
     elif operation == "fmax":
-        return Shape(span, True, a.convex and b.convex, False, False, connected)
+        return _varying(span, smooth=False, connected=connected, convex=a.convex and b.convex)
     elif operation == "fmin":
-        return Shape(span, True, False, a.concave and b.concave, False, connected)
+        return _varying(span, smooth=False, connected=connected, concave=a.concave and b.concave)
     elif operation != "mul":
         smooth = False
-    return Shape(span, True, False, False, smooth, connected)
+    return _varying(span, smooth=smooth, connected=connected)
 
 
 def _adds_to_norm(a: Shape) -> bool:
@@ -78,21 +108,21 @@ def _times(factor: Interval, a: Shape, span: Interval) -> Shape:
     up, down = factor[0] >= 0, factor[1] <= 0
     convex = (a.convex and (up or a.concave)) or (down and a.concave)
     concave = (a.concave and (up or a.convex)) or (down and a.convex)
-    return Shape(span, True, convex, concave, a.smooth, a.connected, a.squared_norm and up)
-
-
-def _compose(
-    a: Shape, span: Interval, convex: bool, concave: bool, rises: bool, falls: bool
-) -> Shape:
-    """An outer function with the given curvature and slope, applied to `a`."""
-    return Shape(
+    return _varying(
         span,
-        True,
-        convex and (a.affine or (rises and a.convex) or (falls and a.concave)),
-        concave and (a.affine or (rises and a.concave) or (falls and a.convex)),
-        a.smooth,
-        a.connected,
+        smooth=a.smooth,
+        connected=a.connected,
+        convex=convex,
+        concave=concave,
+        squared_norm=a.squared_norm and up,
     )
+
+
+def _compose(outer: Outer, a: Shape, span: Interval) -> Shape:
+    keeps_convex = a.affine or (outer.rises and a.convex) or (outer.falls and a.concave)
+    keeps_concave = a.affine or (outer.rises and a.concave) or (outer.falls and a.convex)
+    convex, concave = outer.convex and keeps_convex, outer.concave and keeps_concave
+    return _varying(span, smooth=a.smooth, connected=a.connected, convex=convex, concave=concave)
 
 
 def _power(a: Shape, exponent: float, span: Interval) -> Shape:
@@ -100,24 +130,28 @@ def _power(a: Shape, exponent: float, span: Interval) -> Shape:
     if exponent == 1:
         return a
     if exponent == 0.5 and a.squared_norm:
-        return Shape(span, True, True, False, low > 0)
+        return _varying(span, smooth=low > 0, connected=True, convex=True)
     even, whole = exponent % 2 == 0, exponent % 1 == 0
     if exponent > 0 and even:
-        shape = _compose(a, span, True, False, low >= 0, high <= 0)
+        shape = _compose(Outer(convex=True, rises=low >= 0, falls=high <= 0), a, span)
         return shape._replace(squared_norm=exponent == 2 and a.affine)
     if low >= 0 or not whole:
         root = 0 < exponent < 1
         rises = exponent > 0 and (root or low >= 0)
-        shape = _compose(a, span, not root, root, rises, exponent < 0)
+        shape = _compose(
+            Outer(convex=not root, concave=root, rises=rises, falls=exponent < 0), a, span
+        )
         # The edge of a root's domain is a constraint that the KKT conditions do not see.
         edge = exponent > 0 and not whole and (low <= 0 if root else low < 0)
         pole = low <= 0 and (exponent < 0 or not whole) and not a.concave
         return shape._replace(smooth=a.smooth and not edge, connected=a.connected and not pole)
     if high <= 0:
         rises = (exponent > 0) != even
-        shape = _compose(a, span, even, not even, rises, not rises)
+        shape = _compose(
+            Outer(convex=even, concave=not even, rises=rises, falls=not rises), a, span
+        )
         return shape._replace(connected=a.connected and (exponent > 0 or high < 0 or a.convex))
-    return Shape(span, True, False, False, a.smooth, a.connected and exponent > 0)
+    return _varying(span, smooth=a.smooth, connected=a.connected and exponent > 0)
 
 
 def _function(operation: str, a: Shape, span: Interval) -> Shape:
@@ -127,14 +161,14 @@ def _function(operation: str, a: Shape, span: Interval) -> Shape:
     if operation == "sqrt":
         return _power(a, 0.5, span)
     if operation == "exp":
-        return _compose(a, span, True, False, True, False)
+        return _compose(Outer(convex=True, rises=True), a, span)
     if operation == "log":
-        shape = _compose(a, span, False, True, True, False)
+        shape = _compose(Outer(concave=True, rises=True), a, span)
         return shape._replace(connected=a.connected and (low > 0 or a.concave))
     if operation == "fabs" and (low >= 0 or high <= 0):
         return _times((1.0, 1.0) if low >= 0 else (-1.0, -1.0), a, span)
     if operation in ("fabs", "cosh"):
-        shape = _compose(a, span, True, False, low >= 0, high <= 0)
+        shape = _compose(Outer(convex=True, rises=low >= 0, falls=high <= 0), a, span)
         return shape._replace(smooth=a.smooth and operation == "cosh")
     inside = {
         "asin": -1 < low <= high < 1,
@@ -143,4 +177,4 @@ def _function(operation: str, a: Shape, span: Interval) -> Shape:
         "acosh": low > 1,
         "tan": -math.pi / 2 < low <= high < math.pi / 2,
     }.get(operation, operation not in JUMPS)
-    return Shape(span, True, False, False, a.smooth and inside, a.connected and inside)
+    return _varying(span, smooth=a.smooth and inside, connected=a.connected and inside)

@@ -136,7 +136,9 @@ def has_box_vertices(rows: Terms, lower: Array, upper: Array) -> bool:
     is_whole = (abs(abs(weight) - 1) < CERTIFICATE).all() and (
         abs(sides - sides.round()) < CERTIFICATE * (1 + abs(sides))
     ).all()
-    return is_whole and not len(incidence_scales(rows.count, terms.row, terms.left, weight)[1])
+    return bool(is_whole) and not len(
+        incidence_scales(rows.count, terms.row, terms.left, weight)[1]
+    )
 
 
 def _scales(count: int, first: Array, second: Array, ratios: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._libraries import Array, Matrix, graphs, np, sparse
+from .._libraries import Array, Sparse, graphs, np, sparse
 from ..tolerances import CERTIFICATE
 from .networks import Networks
 
@@ -64,7 +64,7 @@ def _has_cycle(count: int, tail: Array, head: Array) -> bool:
     ] < count
 
 
-def _graph(count: int, tail: Array, head: Array, lengths: Array) -> Matrix:
+def _graph(count: int, tail: Array, head: Array, lengths: Array) -> Sparse:
     """Of parallel arcs only the shortest, since a sparse matrix would add them up."""
     order = lengths.argsort()
     kept = order[np.unique((tail * count + head)[order], return_index=True)[1]]

@@ -46,7 +46,7 @@ class Expansion:
         slopes = symbolic_jacobian(expressions, variables) if slopes is None else slopes
         if slopes is None or not slopes.nnz():
             return None
-        if not affine_mask(ca.vec(slopes.nz[:]), variables, False).all():
+        if not affine_mask(ca.vec(slopes.nz[:]), variables, has_jumps=False).all():
             return None
         return cls(expressions, slopes, variables, parameters)
 

@@ -10,7 +10,7 @@ from .._libraries import SX, Array, ca, np
 from .._threads import paused_collector
 from ..problem.bilevel import Level, Problem
 from ..problem.skeleton import skeleton
-from ..problem.symbols import column, gradient, pick
+from ..problem.symbols import column, dependence, gradient, pick
 from ..problem.tape import Tape
 from .convexity import Analysis, affine_mask, depends_mask
 from .intervals import Interval, enclose, may_be_undefined
@@ -164,9 +164,7 @@ def first_rivalry(problem: Problem) -> tuple[str, str] | None:
 
 def mentioned(expressions: SX, variables: SX) -> Array:
     """Which of some variables occur in the expressions."""
-    if not (expressions.numel() and variables.numel()):
-        return np.zeros(variables.numel(), dtype=bool)
-    return np.array(ca.which_depends(expressions, variables, 1, False), dtype=bool)
+    return dependence(expressions, variables, order=1, by_expression=False)
 
 
 def linking_variables(problem: Problem) -> Array:

@@ -56,12 +56,15 @@ def _log_sizes(problem: Problem, tape: Tape) -> Array:
     for k, bounds in enumerate(zip(problem.lower.tolist(), problem.upper.tolist())):
         logs = [math.log2(abs(bound)) for bound in bounds if 0 < abs(bound) < math.inf]
         equations += [BOUND_WEIGHT * (basis[k] - log * basis[-1]) for log in logs]
-        equations += [basis[k]] * bool(problem.integer[k] and not logs)
+        if problem.integer[k] and not logs:
+            equations.append(basis[k])
 
     def size_of(value: _Size | float) -> _Size:
         if isinstance(value, _Size):
             return value
-        return _Size(math.log2(abs(value) if 0 < abs(value) < math.inf else 1.0) * basis[-1], True)
+        return _Size(
+            math.log2(abs(value) if 0 < abs(value) < math.inf else 1.0) * basis[-1], is_affine=True
+        )
 
     def combine(operation: str, first: _Size | float, second: _Size | float | None = None) -> _Size:
         a = size_of(first)
@@ -69,10 +72,10 @@ def _log_sizes(problem: Problem, tape: Tape) -> Array:
             return a
         if second is None:
             if operation == "sqrt":
-                return _Size(a.logs / 2, False)
+                return _Size(a.logs / 2, is_affine=False)
             if operation != "log":
                 equations.append(CURVED_WEIGHT * a.logs)
-            return _Size(0 * a.logs, False)
+            return _Size(0 * a.logs, is_affine=False)
         b, is_scaling = (
             size_of(second),
             not (isinstance(first, _Size) and isinstance(second, _Size)),
@@ -83,13 +86,13 @@ def _log_sizes(problem: Problem, tape: Tape) -> Array:
                 a.logs + (b.logs if operation == "mul" else -b.logs), is_affine and is_scaling
             )
         if operation == "pow":
-            return _Size(a.logs * (0.0 if isinstance(second, _Size) else second), False)
+            return _Size(a.logs * (0.0 if isinstance(second, _Size) else second), is_affine=False)
         if first == 0 or second == 0:
             return b if first == 0 else a
         equations.append((AFFINE_WEIGHT if is_affine else CURVED_WEIGHT) * (a.logs - b.logs))
         return _Size((a.logs + b.logs) / 2, is_affine)
 
-    tape.run([[_Size(row, True) for row in basis[:-1]], problem.values.tolist()], combine)
+    tape.run([[_Size(row, is_affine=True) for row in basis[:-1]], problem.values.tolist()], combine)
     matrix = np.array(equations)
     return np.linalg.lstsq(matrix[:, :-1], -matrix[:, -1], rcond=None)[0]
 

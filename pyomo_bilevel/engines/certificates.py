@@ -71,7 +71,7 @@ class Certifier:
             is_ray = found.ray is not None and self.is_ray(found.ray, cost, lows, highs)
             return found._replace(point=point) if is_ray else None
         objective = float(cost @ point)
-        bound, size, slopes, multipliers = self._dual_bound(cost, found.multipliers, lows, highs)
+        bound, size, slopes, multipliers = self._dual_bound(cost, found.dual, lows, highs)
         if (
             not abs(objective - bound)
             <= CERTIFICATE * (size + slopes @ abs(point)) + abs(multipliers) @ self._floors
@@ -89,7 +89,7 @@ class Certifier:
 
     def has_plain_bound(self, found: Solution, cost: Array, lows: Array, highs: Array) -> bool:
         """A quick test with no allowance for rounding, which bounded variables usually pass."""
-        prices = np.concatenate((-found.multipliers, cost + self._transposed @ found.multipliers))
+        prices = np.concatenate((-found.dual, cost + self._transposed @ found.dual))
         bound = prices @ np.where(prices > 0, lows, np.where(prices, highs, 0.0))
         return bool(bound >= found.objective - CERTIFICATE * abs(found.objective))
 

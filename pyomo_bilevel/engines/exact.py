@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from .._libraries import Array, glpk, np, sparse
+from ..problem import linalg
 from ..tolerances import CANCELLATION
 from .certificates import residues
 from .glpk import GlpkProgram
@@ -31,7 +32,9 @@ class ExactProgram(LinearProgram):
         if found.status != "infeasible":
             return found
         # Decimals that add up exactly need not do so as binary numbers.
-        room = CANCELLATION * (abs(self.matrix) @ abs(found.point)) + residues(self.matrix)
+        room = CANCELLATION * (linalg.absolute(self.matrix) @ abs(found.primal)) + residues(
+            self.matrix
+        )
         room = np.append(room, np.zeros(len(cost)))
         found = self._attempt(cost, lows - room, highs + room)
         return found._replace(point=None) if found.status == "infeasible" else found
@@ -55,6 +58,6 @@ class ExactProgram(LinearProgram):
         if status == glpk.GLP_UNBND:
             return Solution("unbounded", point, -math.inf)
         objective = float(cost @ point)
-        return Solution(
-            "optimal", point, objective, program.multipliers() * entries / costs, objective
-        )
+        multipliers = program.multipliers()
+        assert multipliers is not None
+        return Solution("optimal", point, objective, multipliers * entries / costs, objective)

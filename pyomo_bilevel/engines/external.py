@@ -52,9 +52,11 @@ def resolve(option: str, solver: Any) -> Any:
     with without_warnings():
         if isinstance(solver, str):
             solver = SolverFactory(name)
-            if not solver.available(False) and (executable := _idaes_executable(name)):
+            if not solver.available(exception_flag=False) and (
+                executable := _idaes_executable(name)
+            ):
                 solver = SolverFactory(name, executable=executable)
-        if solver.available(False):
+        if solver.available(exception_flag=False):
             return solver
     advice = _HOW_TO_GET.get(name.removeprefix("appsi_"), "Put its executable on the PATH")
     raise BilevelError(

@@ -9,7 +9,6 @@ import ctypes
 import math
 import threading
 from collections import deque
-from functools import cache
 from itertools import repeat
 from typing import Any
 
@@ -28,11 +27,12 @@ class GlpkProgram(LinearProgram):
         glpk.glp_term_out(glpk.GLP_OFF)
         self._thread = threading.get_ident()
         self._lp = glpk.glp_create_prob()
-        self._rows, columns = self.matrix.shape
+        self._rows: int = self.matrix.shape[0]
+        columns = self.matrix.shape[1]
         if self._rows:
             glpk.glp_add_rows(self._lp, self._rows)
         glpk.glp_add_cols(self._lp, columns)
-        self._loaded: Matrix = None
+        self._loaded: Matrix | None = None
         self._basis: bytes | None = None  # GLPK's current one, if it has been read
         self._next_basis: bytes | None = None
         self._cost = np.zeros(columns)
@@ -92,7 +92,7 @@ class GlpkProgram(LinearProgram):
     def point(self) -> Array:
         return np.array(glpk.get_col_primals(self._lp))
 
-    def multipliers(self) -> Array:
+    def multipliers(self) -> Array | None:
         return -np.array(glpk.get_row_duals(self._lp))
 
     def _culprit(self) -> tuple[int, int]:
@@ -101,7 +101,9 @@ class GlpkProgram(LinearProgram):
         Both count from one, and are zero where there is none.
         """
         lp, k = self._lp, glpk.glp_get_unbnd_ray(self._lp)
-        if not (k and self._rows) or (not glpk.glp_bf_exists(lp) and glpk.glp_factorize(lp)):
+        if not (k and self._rows):
+            return 0, 0
+        if not glpk.glp_bf_exists(lp) and glpk.glp_factorize(lp) != 0:
             return 0, 0
         if k <= self._rows:
             return k, glpk.glp_get_row_bind(lp, k)
@@ -147,7 +149,7 @@ class GlpkProgram(LinearProgram):
         moved = ((lows != self._lows) | (highs != self._highs)).nonzero()[0]
         if len(moved):
             low, high = lows[moved], highs[moved]
-            kinds = _kinds()[np.isfinite(low) + 2 * np.isfinite(high) + (low == high)]
+            kinds = _kinds(low, high)
             self._each(
                 glpk_calls.glp_set_row_bnds, glpk_calls.glp_set_col_bnds, moved, kinds, low, high
             )
@@ -181,6 +183,7 @@ class GlpkProgram(LinearProgram):
             (positions[:split] + 1).tolist(),
             (positions[split:] + 1 - self._rows).tolist(),
         )
+        # A deque of no length runs through the calls without a loop in Python.
         deque(map(for_row, repeat(self._lp), rows, *lists), 0)
         deque(map(for_column, repeat(self._lp), columns, *(values[split:] for values in lists)), 0)
 
@@ -207,10 +210,11 @@ class GlpkProgram(LinearProgram):
         self._loaded = self.matrix
 
 
-@cache
-def _kinds() -> Array:
-    """GLPK's kind of bounds, by (has lower) + 2 (has upper) + (they are equal)."""
-    return np.array([glpk.GLP_FR, glpk.GLP_LO, glpk.GLP_UP, glpk.GLP_DB, glpk.GLP_FX])
+def _kinds(lows: Array, highs: Array) -> Array:
+    """GLPK's kind of each pair of bounds."""
+    with_upper = np.where(lows == highs, glpk.GLP_FX, glpk.GLP_DB)
+    with_lower = np.where(highs < np.inf, with_upper, glpk.GLP_LO)
+    return np.where(lows > -np.inf, with_lower, np.where(highs < np.inf, glpk.GLP_UP, glpk.GLP_FR))
 
 
 def _c_array(kind: Any, values: Array, dtype: Any) -> Any:

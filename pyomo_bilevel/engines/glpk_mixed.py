@@ -46,7 +46,7 @@ class GlpkMilp(GlpkProgram):
         relaxed = self.estimate(cost)
         if relaxed.status != "optimal":
             return Solution(relaxed.status)
-        point, is_finished = relaxed.point, True
+        point, is_finished = relaxed.primal, True
         if (abs(point - point.round())[self._integer] > STANDSTILL).any():
             self._tree.tm_lim = milliseconds
             is_finished = glpk.glp_intopt(self._lp, self._tree) == 0

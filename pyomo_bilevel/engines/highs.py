@@ -61,7 +61,7 @@ def running(clock: Clock) -> Iterator[None]:
 
 class HighsProgram(LinearProgram):
     _solver: Any = None
-    _source: Matrix = None
+    _source: Matrix | None = None
 
     def _solve(self, cost: Array, lows: Array, highs_: Array) -> Solution:
         self._push(cost, lows, highs_)

@@ -59,15 +59,17 @@ def solve(
     program: Program, clock: Clock, warm: Solution | None, iterations: int, is_far: bool = False
 ) -> Solution:
     """Solve from `program.start`, with the multipliers of `warm` if it is given."""
-    is_warm = warm is not None and warm.bound_multipliers is not None
-    start = ("lukewarm" if is_far else "warm") if is_warm else "cold"
+    warm = None if warm is None or warm.bound_multipliers is None else warm
+    start = "cold"
+    if warm is not None:
+        start = "lukewarm" if is_far else "warm"
     solver, watcher = program.memo(
         ("ipopt", start, iterations), lambda: _build(program, start, iterations)
     )
     # Ipopt refuses more equalities than free variables, even redundant ones.
     crowded = program.equality.sum() >= (program.lower < program.upper).sum()
     width = STANDSTILL if crowded else 0.0
-    arguments = {
+    arguments: dict[str, Array | None] = {
         "x0": program.start,
         "p": program.values,
         "lbx": program.lower,
@@ -75,8 +77,8 @@ def solve(
         "lbg": np.where(program.equality, -width, -np.inf),
         "ubg": np.where(program.equality, width, 0.0),
     }
-    if warm is not None and is_warm:
-        arguments |= {"lam_g0": warm.multipliers, "lam_x0": warm.bound_multipliers}
+    if warm is not None:
+        arguments |= {"lam_g0": warm.dual, "lam_x0": warm.bound_multipliers}
     if watcher is not None:
         watcher.clock = clock
     clock.is_in_library = True

@@ -42,7 +42,7 @@ class LinearProgram(ABC):
             np.full(rows, row_upper, float),
         )
         self.lower, self.upper = np.full(columns, lower, float), np.full(columns, upper, float)
-        self._checked: Matrix = None
+        self._checked: Matrix | None = None
         self._certifier: Certifier | None = None
 
     def solve(self, cost: Array) -> Solution:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._libraries import np, sparse
+from ..problem.linalg import unit_vector
 from ..problem.mixed import Milp
 from ..tolerances import FEASIBILITY
 from . import external_mixed, highs, ranges, scip_mixed, tree
@@ -31,9 +32,8 @@ class Mixed:
         self._clock.check()
         choices = milp.integer.sum() + len(milp.pairs)
         is_tiny = len(milp.pairs) and choices <= TINY_CHOICES and self._outside is None
-        if not len(milp.products) and (
-            not choices or is_tiny or ranges.is_small_and_awkward(milp, len(milp.pairs))
-        ):
+        suits_tree = not choices or is_tiny or ranges.is_small_and_awkward(milp, len(milp.pairs))
+        if suits_tree and not len(milp.products):
             nodes = TRIAL_NODES if effort.nodes < 0 else min(effort.nodes, TRIAL_NODES)
             found = tree.solve(milp, self._relaxation(milp), effort._replace(nodes=nodes))
             if found.status != "limit" or nodes == effort.nodes:
@@ -74,7 +74,7 @@ class Mixed:
         matrix = sparse.hstack([milp.matrix, sparse.csr_array((milp.matrix.shape[0], 1))])
         floored = replace(
             milp,
-            cost=np.eye(1, level + 1, level)[0],
+            cost=unit_vector(level + 1, level),
             matrix=sparse.vstack([matrix, row], format="csr"),
             row_lower=np.append(milp.row_lower, -np.inf),
             row_upper=np.append(milp.row_upper, 0.0),

@@ -272,7 +272,7 @@ def _can_fall_for_ever(objective: Any) -> bool:
 
 def _solution(model: Any, variables: list[Any], floor: float, effort: Effort) -> Solution:
     status = _STATUSES.get(model.getStatus(), "limit")
-    point: Array = None
+    point: Array | None = None
     objective = math.inf
     if model.getNSols() and status != "infeasible":
         best = model.getBestSol()

@@ -86,18 +86,19 @@ class Translator:
         is_over = any(overflows) and max(map(abs, reach)) > saturation.HUGE
         is_affine = len(terms) == 1 and operation in ("add", "sub", "mul", "neg")
         is_linear = is_affine or operation in ("add", "sub")  # its constants are scaled away
+        inherited = terms[0].exponent if is_affine else None
         return result._replace(
             range=reach,
             overflows=is_over
             or (not is_linear and saturation.may_overflow(operation, reach, is_power)),
-            exponent=terms[0] if operation == "exp" else terms[0].exponent if is_affine else None,
+            exponent=terms[0] if operation == "exp" else inherited,
         )
 
     def _saturating(self, operation: str, a: Any, b: Any = None) -> _Term | None:
         """tanh, the logistic function and softplus, without a large exponential."""
         if operation == "tanh":
             return self._tanh(a) if max(map(abs, a.range)) > TAME else None
-        inner = b if operation == "div" else a if operation == "log" else None
+        inner = {"div": b, "log": a}.get(operation)
         if not (isinstance(inner, _Term) and inner.exponent and inner.exponent.range[1] > TAME):
             return None
         factor, constant = inner.parts[0][0], inner.constant
@@ -146,8 +147,10 @@ class Translator:
             return _sum(a, b)
         if operation == "neg":
             return _scaled(-1.0, a)
-        if operation in ("mul", "div") and not isinstance(b, _Term):
-            return _scaled(b if operation == "mul" else 1 / b if b else math.nan, a)
+        if operation == "mul" and not isinstance(b, _Term):
+            return _scaled(b, a)
+        if operation == "div" and not isinstance(b, _Term):
+            return _scaled(1 / b if b else math.nan, a)
         if operation == "if_else_zero" and not isinstance(a, _Term):
             return b if a else 0.0
         if operation == "div" and self._guards_poles and b.range[0] <= 0 <= b.range[1]:
@@ -156,12 +159,8 @@ class Translator:
             signs = enclose("div", getattr(a, "range", a), b.range)
             ends = (0.0 if signs[0] >= 0 else None), (0.0 if signs[1] <= 0 else None)
             return self.leaf(self._solving(lambda quotient: quotient * bottom - top, *ends))
-        if (
-            operation == "pow"
-            and isinstance(a, _Term)
-            and a.length > 1
-            and id(a) not in self._named
-        ):
+        is_power_of_sum = operation == "pow" and isinstance(a, _Term) and a.length > 1
+        if is_power_of_sum and id(a) not in self._named:
             # SCIP would multiply the power of a sum out, and lose its sign and its convexity.
             low, high = (end if abs(end) < 1e9 else None for end in a.range)
             self._named[id(a)] = (

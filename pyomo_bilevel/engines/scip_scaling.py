@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._libraries import Array, Matrix, np
+from .._libraries import Array, Sparse, np
 from ..problem.program import Program
 from ..problem.tape import Tape
 from ..tolerances import CANCELLATION, CERTIFICATE
@@ -57,7 +57,7 @@ class Scaling(NamedTuple):
     too_wide: int | None  # a function that no scaling brings into range
 
 
-def scaling(program: Program, is_affine: Array, matrix: Matrix, tape: Tape) -> Scaling:
+def scaling(program: Program, is_affine: Array, matrix: Sparse, tape: Tape) -> Scaling:
     """`matrix` holds the affine functions by row, and `tape` the others."""
     reach = np.maximum(abs(program.lower), abs(program.upper))
     rows = np.flatnonzero(is_affine).repeat(np.diff(matrix.indptr))

@@ -111,6 +111,6 @@ def restricted(found: Solution, program: Program) -> Solution:
     """A lifted program's solution, cut down to the program that it came from."""
     if found.point is None:
         return found
-    point, multipliers = found.point[: program.size], found.multipliers[: len(program.equality)]
+    point, multipliers = found.primal[: program.size], found.dual[: len(program.equality)]
     pushes = None if found.bound_multipliers is None else found.bound_multipliers[: program.size]
     return Solution(found.status, point, found.objective, multipliers, bound_multipliers=pushes)

@@ -60,8 +60,9 @@ def solve(milp: Milp, program: LinearProgram, effort: Effort) -> Solution:
 
 def _children(milp: Milp, node: _Node, found: Solution) -> list[tuple[Array, Array]]:
     """None are left if the solution is feasible, or if nothing can be branched on."""
-    lower, upper, point = node.lower, node.upper, found.point
+    lower, upper = node.lower, node.upper
     if found.status == "optimal":
+        point = found.primal
         fractions = np.where(milp.integer, abs(point - point.round()), 0.0)
         overlaps = point[milp.pairs].prod(axis=1)
     else:  # without a solution to cut off, anything that is undecided will do

@@ -77,8 +77,8 @@ class LowerLevelData(BlockData):
         if isinstance(claims, Mapping):
             claims = claims.get(index, ())
         elif not isinstance(claims, list):
-            arguments = () if index is None else index if type(index) is tuple else (index,)
-            claims = claims(self.parent_block(), *arguments)
+            parts = index if type(index) is tuple else (index,)
+            claims = claims(self.parent_block(), *(() if index is None else parts))
         return members(claims, f"variables= of '{self.name}'")
 
 

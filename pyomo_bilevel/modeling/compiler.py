@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from .._errors import ModelError, UnsupportedModelError
 from .._libraries import ca, np
 from ..analysis.convexity import affine_mask, depends_mask
-from ..problem.bilevel import DualLink, Label, Level, Problem
+from ..problem.bilevel import DualLink, Label, Level, Pareto, Problem
 from ..problem.symbols import column, constants, pick
 from .expressions import ExpressionReader
 from .graph import Builder, Form
@@ -16,7 +16,7 @@ from .graph import Builder, Form
 
 class LevelForms(NamedTuple):
     name: str
-    pareto: str | None
+    pareto: Pareto | None
     objectives: list[tuple[str, int, Form]]
     constants: list[Form]
     rows: list[tuple[Label, Form]]

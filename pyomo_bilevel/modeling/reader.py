@@ -16,7 +16,7 @@ from .._libraries import Array, np
 from .._threads import paused_collector
 from ..analysis.convexity import depends_mask
 from ..analysis.structure import pessimists
-from ..problem.bilevel import Label, Problem
+from ..problem.bilevel import Label, Problem, Side
 from ..problem.symbols import pick
 from ..tolerances import ACCURACY
 from .compiler import LevelForms, Structure, compile_problem
@@ -139,7 +139,7 @@ def _read_level(reader: ExpressionReader, level: LevelComponents) -> LevelForms:
         constants.append(constant)
     for constraint, name in zip(level.constraints, _names(level.constraints)):
         lower, body, upper = constraint.to_bounded_expression()
-        sides = {"lower": _bound(reader, constraint, lower, -1)[0]}
+        sides: dict[Side, Form | None] = {"lower": _bound(reader, constraint, lower, -1)[0]}
         sides["upper"] = _bound(reader, constraint, upper, 1)[0]
         if sides["lower"] == sides["upper"]:
             sides = {"equal": sides["upper"]}

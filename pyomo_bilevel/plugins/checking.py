@@ -22,6 +22,7 @@ from ..reformulations.reductions.preparation import Prepared, prepared
 from ..verification.check import Checker, Verdict
 from ..verification.completion import consistent
 from ..verification.repair import repair
+from ..verification.response import Certainty
 from ..verification.ties import threat, with_worst_ties
 from .loading import follow_binaries
 
@@ -40,7 +41,7 @@ class Verification:
     follower_gap: float  # how much a follower can gain, in its objective's units
     violation: float  # the largest violation of a bound, a constraint or integrality
     better_response: ComponentMap | None  # variable -> value, when a follower can do better
-    follower_check: str  # 'convex', 'global' or 'multistart'
+    follower_check: Certainty
     _objections: tuple[str, ...] = field(default=(), repr=False)
     # With worst_tie=True, for a verified point: what the followers' other optimal responses can do.
     tie_loss: float | None = None  # how much worse the leader's objective can be
@@ -138,10 +139,17 @@ def verify(model: Any, worst_tie: bool = False) -> Verification:
         reading = _read(model)
         if worst_tie:
             require_clear_ties(reading.problem, "worst_tie=True")
-        point = reading.current_point()
-        if (point := _completed(reading.problem, point, _is_implied(reading, point))) is None:
+        given = reading.current_point()
+        if (point := _completed(reading.problem, given, _is_implied(reading, given))) is None:
             objection = "the values break a disjunction, a logical constraint or an SOS"
-            return Verification(False, 0.0, math.inf, None, "global", (objection,))
+            return Verification(
+                ok=False,
+                follower_gap=0.0,
+                violation=math.inf,
+                better_response=None,
+                follower_check="global",
+                _objections=(objection,),
+            )
         problem, units = _prepared(reading.problem, point)
         checker = _checker(problem)
         verdict = checker.check(point / units, thorough=True)
@@ -216,7 +224,7 @@ def respond(model: Any) -> Verification:
             f"No response was loaded: {'; '.join(objections)}. Change the leader's values or the "
             "follower's bounds; for followers that read each other's variables, use bilevel_kkt."
         )
-    for variable, number in _values(reading, chosen, point):
+    for variable, number in _values(reading, np.array(chosen), point):
         variable.set_value(number, skip_validation=True)
     follow_binaries(reading)
     return verify(model)

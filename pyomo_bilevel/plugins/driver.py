@@ -26,7 +26,7 @@ from ..running.options import Options
 from ..running.run import Run
 from .loading import dual_suffixes, load, symbols_of
 from .log import log_for, ticking
-from .results import build_results
+from .results import Stop, build_results
 
 # Pyomo passes these to every solver. They concern files, which these solvers do not need.
 _FILE_KEYWORDS = (
@@ -91,13 +91,14 @@ class BilevelSolver(OptSolver):
         return results
 
 
-def _execute(method: Method[Any], run: Run[Options]) -> str | None:
-    """Run the method. Returns the name of the termination condition if it was stopped."""
+def _execute(method: Method[Any], run: Run[Options]) -> Stop | None:
+    """Run the method. Returns why it was stopped, if it was."""
     problem, clock = run.problem, run.engines.clock
     for k in np.flatnonzero(problem.lower > problem.upper)[:1]:
         run.raise_bound(math.inf)
         run.note(f"The bounds of '{problem.names[k]}' leave it no value.")
         return None
+    stop: Stop
     with _hearing_interrupts(clock):
         try:
             method.require(problem, method.name)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Literal, get_args
 
 from pyomo.core import maximize, minimize
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
@@ -17,13 +17,18 @@ from ..modeling.compiler import dual_sign
 from ..modeling.reader import Reading, as_value
 from ..running.options import Options
 from ..running.run import Run
+from ..verification.response import Certainty
 
-_STOPS = {
+Stop = Literal["maxTimeLimit", "userInterrupt", "maxIterations"]
+Answer = Literal["optimal", "locallyOptimal", "feasible"]
+Condition = Stop | Answer | Literal["infeasible", "unbounded", "noSolution"]  # Pyomo's names
+
+_STOPS: dict[Stop, str] = {
     "maxTimeLimit": "The time limit was reached.",
     "userInterrupt": "The solve was interrupted.",
     "maxIterations": "The iteration limit was reached; raise max_iter to go on.",
 }
-_CHECKS = {
+_CHECKS: dict[Certainty, str] = {
     "convex": "the follower is convex there and was solved again",
     "global": "the follower was solved again globally",
     "multistart": "a multistart search found no better response, which is no proof",
@@ -49,14 +54,15 @@ class Point(Mapping[str, float]):
         return repr(dict(self))
 
 
-def termination(name: str, run: Run[Options], stop: str | None) -> tuple[str, str]:
-    """The termination condition's name, and the message."""
+def termination(name: str, run: Run[Options], stop: Stop | None) -> tuple[Condition, str]:
+    """The termination condition, and the message."""
     found = run.found
     if found.proof == "unbounded":
         return "unbounded", "The leader's objective is unbounded along a ray of feasible points."
     if found.proof == "infeasible":
         return "infeasible", "No point satisfies all constraints with an optimal response."
-    stop = stop or ("maxIterations" if found.ending == "iterations" or found.is_cut_short else None)
+    if stop is None and (found.ending == "iterations" or found.is_cut_short):
+        stop = "maxIterations"
     if found.incumbent is None:
         why = f" At the last point tried, {found.objection}." if found.objection else ""
         advice = "Try other start values, more starts, or the solver bilevel_global."
@@ -64,7 +70,7 @@ def termination(name: str, run: Run[Options], stop: str | None) -> tuple[str, st
             advice = "Try other start values, tighter bounds, or more time."
         return (
             stop or "noSolution",
-            f"{_STOPS.get(stop or '', '')} No verified point was found.{why} {advice}".strip(),
+            f"{_STOPS[stop] if stop else ''} No verified point was found.{why} {advice}".strip(),
         )
     verified = f"The point is verified, as {_CHECKS[found.incumbent.certainty]}."
     if found.repaired:
@@ -78,42 +84,45 @@ def termination(name: str, run: Run[Options], stop: str | None) -> tuple[str, st
     return "feasible", f"Neither optimality nor stationarity was shown. {verified}"
 
 
-def build_results(
-    name: str,
-    reading: Reading,
-    run: Run[Options],
-    units: Array,
-    stop: str | None,
-    wants_duals: bool,
-) -> Any:
-    problem, found = run.problem, run.found
+def _conclude(run: Run[Options], reading: Reading, stop: Stop | None) -> None:
+    problem = run.problem
     if lost := [f.name for f in problem.followers if has_lost_domain(problem, f)]:
         run.withdraw_proofs(
             f"Nothing is proved, because a root or a logarithm of '{lost[0]}' cancels, and its "
             "domain with it. State that domain as bounds."
         )
     run.conclude()
+    sought_proof = any(run.gaps)
     if (
-        stop is None
-        and any(run.gaps)
-        and not run.is_settled
+        sought_proof
+        and not (stop or run.is_settled)
         and (fault := widest_function(reading.problem))
     ):
         run.note(fault)
+
+
+def _status(condition: Condition, has_point: bool) -> Any:
+    if condition in get_args(Answer):
+        return SolverStatus.ok
+    return SolverStatus.aborted if condition in _STOPS and has_point else SolverStatus.warning
+
+
+def build_results(
+    name: str,
+    reading: Reading,
+    run: Run[Options],
+    units: Array,
+    stop: Stop | None,
+    wants_duals: bool,
+) -> Any:
+    problem, found = run.problem, run.found
+    _conclude(run, reading, stop)
     condition, message = termination(name, run, stop)
     results = SolverResults()
     solver = results.solver
     solver.name = name
     solver.termination_condition = TerminationCondition[condition]
-    is_answer = condition in ("optimal", "locallyOptimal", "feasible")
-    is_aborted = condition in _STOPS and found.incumbent is not None
-    solver.status = (
-        SolverStatus.ok
-        if is_answer
-        else SolverStatus.aborted
-        if is_aborted
-        else SolverStatus.warning
-    )
+    solver.status = _status(condition, has_point=found.incumbent is not None)
     solver.message = solver.termination_message = " ".join([message, *found.notes])
     solver.verified = found.incumbent is not None
     solver.repaired = solver.verified and found.repaired
@@ -146,7 +155,7 @@ def build_results(
 
 
 def _solution(
-    reading: Reading, run: Run[Options], units: Array, condition: str, wants_duals: bool
+    reading: Reading, run: Run[Options], units: Array, condition: Condition, wants_duals: bool
 ) -> Any:
     problem, incumbent = run.problem, run.found.incumbent
     assert incumbent is not None

@@ -5,20 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from .._libraries import SX, Array, ca, np
 from .evaluation import Compiled
 from .symbols import column, constants, pick
 
 T = TypeVar("T")
+Side = Literal["lower", "upper", "equal"]
+Pareto = Literal["efficient", "weak"]
 
 
 class Label(NamedTuple):
-    """Where a row comes from: a constraint or a variable, and 'lower', 'upper' or 'equal'."""
+    """Where a row comes from: a constraint or a variable, and which of its sides."""
 
     name: str
-    side: str
+    side: Side
 
 
 class DualLink(NamedTuple):
@@ -41,7 +43,7 @@ class Level:
     rows: SX
     equality: Array
     labels: tuple[Label, ...]
-    pareto: str | None = None
+    pareto: Pareto | None = None
     is_pessimistic: bool = False  # the leader plans for the worst of its optimal responses
     duals: tuple[DualLink, ...] = ()
     weights: slice | None = None  # the parameters that scale `functions`, once scaled
@@ -131,6 +133,10 @@ class Problem:
     def clip(self, point: Array) -> Array:
         return np.minimum(np.maximum(point, self.lower), self.upper)
 
+    def rounded(self, point: Array) -> Array:
+        """With whole integers, and within the bounds."""
+        return self.clip(np.where(self.integer, point.round(), point))
+
     def evaluate(self, level: Level, point: Array) -> list[Array]:
         """A level's objectives and its rows. The former are NaN outside the level's domain."""
         function = self.memo(
@@ -176,7 +182,8 @@ class Problem:
     def bound_rows(self, variables: Array) -> tuple[SX, tuple[Label, ...]]:
         """The finite bounds of some variables as rows: the lower ones, then the upper ones."""
         rows, labels = [], []
-        for side, bounds, sign in (("lower", self.lower, -1), ("upper", self.upper, 1)):
+        sides: dict[Side, tuple[Array, int]] = {"lower": (self.lower, -1), "upper": (self.upper, 1)}
+        for side, (bounds, sign) in sides.items():
             bounded = variables[np.isfinite(bounds[variables])]
             limits = constants(bounds[bounded])
             labels += [Label(self.names[variable], side) for variable in bounded.tolist()]

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from .._libraries import SX, Array, Matrix, ca, np, sparse
+from ..problem.linalg import unit_vector
 from .symbols import pick
 
 DENSE_SIDE = 150  # a matrix with no side longer than this is returned dense
@@ -39,7 +41,9 @@ class Compiled:
             self._buffer.set_arg(position, array.reshape(-1).data)
         for position, array in enumerate(self._outputs):
             self._buffer.set_res(position, array.reshape(-1).data)
-        self._shapers = [np.ndarray.copy] * len(vectors) + [_shaper(m) for m in matrices]
+        self._shapers: list[Callable[[Array], Any]] = [np.ndarray.copy] * len(vectors) + [
+            _shaper(m) for m in matrices
+        ]
 
     def __call__(self, *arguments: Array | float) -> list[Array]:
         for array, argument in zip(self._inputs, arguments):
@@ -96,5 +100,5 @@ def compiled_jacobian(
     direction = ca.SX.sym("direction", size)
     sweep = Compiled([direction, *inputs], [ca.jtimes(expressions, variables, direction)])
     return lambda *arguments: np.column_stack(
-        [sweep(np.eye(1, size, j)[0], *arguments)[0] for j in range(size)]
+        [sweep(unit_vector(size, j), *arguments)[0] for j in range(size)]
     )

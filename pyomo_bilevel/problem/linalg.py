@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, SupportsIndex
 
 from .._libraries import Array, Matrix, dense_linalg, np, sparse, sparse_linalg
 from ..tolerances import NOISE
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 
 class SingularMatrixError(Exception):
     """A factorization met a singular matrix, or entries that are not finite."""
 
 
-def is_dense(matrix: Matrix) -> bool:
+def is_dense(matrix: Matrix) -> TypeIs[Array]:
     return isinstance(matrix, np.ndarray)
 
 
@@ -22,6 +26,16 @@ def dense(matrix: Matrix) -> Array:
 
 def entries(matrix: Matrix) -> Array:
     return matrix if is_dense(matrix) else matrix.data
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    return matrix.__abs__()
+
+
+def unit_vector(size: int, position: SupportsIndex) -> Array:
+    vector = np.zeros(size)
+    vector[position] = 1.0
+    return vector
 
 
 def finite(*matrices: Matrix) -> bool:
@@ -73,7 +87,7 @@ def add_diagonal(matrix: Matrix, values: Array | float) -> Matrix:
 
 def stack(parts: Sequence[Matrix]) -> Matrix:
     if all(is_dense(part) for part in parts):
-        return np.vstack(parts)
+        return np.vstack([dense(part) for part in parts])
     return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
 
 

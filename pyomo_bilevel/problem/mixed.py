@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from .._libraries import Array, Matrix, np, sparse
+from .._libraries import Array, Sparse, np, sparse
 from .terms import ONE, Terms
 
 
@@ -14,7 +14,7 @@ class Milp:
 
     cost: Array
     constant: float
-    matrix: Matrix
+    matrix: Sparse
     row_lower: Array
     row_upper: Array
     lower: Array

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from .._libraries import SX, Array, ca, np
 from .bilevel import Problem
@@ -12,12 +12,13 @@ from .evaluation import Compiled
 from .symbols import column
 
 T = TypeVar("T")
+Kind = Literal["variables", "rows", "parameters", "pairs"]
 
 
 class Group(NamedTuple):
     """Variables, rows, parameters or pairs that a reformulation added under one name."""
 
-    kind: str
+    kind: Kind
     name: str
     labels: tuple[Any, ...]  # (None,) for a single unindexed entry
     positions: Array
@@ -66,7 +67,7 @@ class Program:
         objective, rows = function(point, self.values)
         return float(objective[0]), rows
 
-    def at(self, **numbers: Array) -> Program:
+    def at(self, **numbers: Any) -> Program:
         """The same program with other `lower`, `upper`, `start` or `values`."""
         return replace(self, **numbers)
 
@@ -98,7 +99,7 @@ class Program:
         return replace(self, cache={}, **fields)
 
     def _grouped(
-        self, kind: str, name: str, labels: Sequence[Any], first: int
+        self, kind: Kind, name: str, labels: Sequence[Any], first: int
     ) -> tuple[Group, ...]:
         group = Group(kind, name, tuple(labels), first + np.arange(len(labels)))
         return (*self.groups, group) if len(labels) else self.groups

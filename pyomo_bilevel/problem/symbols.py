@@ -26,7 +26,7 @@ def pick(expressions: SX, which: Array) -> SX:
     return expressions[positions.tolist()]
 
 
-def constants(values: Array) -> SX:
+def constants(values: Array | list[float]) -> SX:
     return ca.SX(ca.DM(np.asarray(values, dtype=float).tolist())) if len(values) else ca.SX(0, 1)
 
 
@@ -36,6 +36,13 @@ def inner(left: SX, right: SX) -> SX:
 
 def gradient(scalar: SX, variables: SX) -> SX:
     return ca.densify(ca.gradient(scalar, variables)) if variables.numel() else ca.SX(0, 1)
+
+
+def dependence(expressions: SX, variables: SX, *, order: int, by_expression: bool) -> Array:
+    """Which expressions, or else which variables, take part in a derivative of that order."""
+    if not (expressions.numel() and variables.numel()):
+        return np.zeros((expressions if by_expression else variables).numel(), dtype=bool)
+    return np.array(ca.which_depends(expressions, variables, order, by_expression), dtype=bool)
 
 
 def matrix_of(matrix: Matrix) -> SX:

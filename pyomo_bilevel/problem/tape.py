@@ -16,6 +16,7 @@ UNARY_FUNCTIONS = (
 )
 # Operations whose derivative is zero almost everywhere, although they are not constant.
 JUMPS = frozenset({"floor", "ceil", "sign", "lt", "le", "eq", "ne", "not", "and", "or"})
+_SHORTHANDS = frozenset({"sq", "twice", "inv", "constpow"})  # of CasADi's, for other operations
 
 _ON_FLOATS: dict[str, Callable[..., Any]] = {
     **{name: getattr(math, name) for name in UNARY_FUNCTIONS},
@@ -43,7 +44,7 @@ def fold(operation: str, *arguments: float) -> float:
 
 @cache
 def _codes() -> dict[str, int]:
-    names = (*_ON_FLOATS, "const", "input", "output", "sq", "twice", "inv", "constpow")
+    names = (*_ON_FLOATS, "const", "input", "output", *_SHORTHANDS)
     return {name: getattr(ca, f"OP_{name.upper()}") for name in names}
 
 
@@ -55,6 +56,17 @@ def symbolic(operation: str, *arguments: Any) -> SX:
     return ca.SX.binary(code, *(ca.SX(a) if type(a) is float else a for a in arguments))
 
 
+def _spelled_out(name: str, a: int, b: int | None) -> tuple[str, int, int | None]:
+    one, two = 0, 1  # the steps that hold these numbers
+    forms = {
+        "sq": ("pow", a, two),
+        "twice": ("mul", two, a),
+        "inv": ("div", one, a),
+        "constpow": ("pow", a, b),
+    }
+    return forms[name]
+
+
 class Tape:
     """The steps that compute `outputs` from `inputs`, each after those that it reads."""
 
@@ -63,7 +75,6 @@ class Tape:
         names = {code: name for name, code in _codes().items()}
         self.steps: list[tuple[str, Any, Any]] = [("const", 1.0, None), ("const", 2.0, None)]
         self.outputs = [0] * outputs.numel()
-        one, two = 0, 1
         holds: dict[int, int] = {}  # the step whose value each of CasADi's registers holds
         every = range(function.n_instructions())
         codes, inputs_of = (
@@ -84,12 +95,7 @@ class Tape:
                 step = (name, reads[0], reads[1])
             else:
                 a, b = holds[reads[0]], holds[reads[1]] if len(reads) > 1 else None
-                step = (
-                    ("pow", a, two) if name == "sq"
-                    else ("mul", two, a) if name == "twice"
-                    else ("div", one, a) if name == "inv"
-                    else ("pow" if name == "constpow" else name, a, b)
-                )  # fmt: skip
+                step = _spelled_out(name, a, b) if name in _SHORTHANDS else (name, a, b)
             holds[writes[0]] = len(self.steps)
             self.steps.append(step)
 

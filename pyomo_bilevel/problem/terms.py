@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._libraries import SX, Array, Matrix, ca, np, sparse
+from .._libraries import SX, Array, Sparse, ca, np, sparse
 from ..tolerances import CANCELLATION
 from .symbols import column, pick, product
 
@@ -167,7 +167,7 @@ class Terms:
 
     def mentions(self, variables: Array) -> Array:
         """Which terms hold one of the variables under a mask."""
-        variables = padded(variables, False)
+        variables = padded(variables, last=False)
         return variables[self.left] | variables[self.right]
 
     def has(self, terms: Array) -> Array:
@@ -196,7 +196,7 @@ class Terms:
     def constant(self) -> Array:
         return self._sums(self.weight * (self.left == ONE))
 
-    def matrix(self, size: int) -> Matrix:
+    def matrix(self, size: int) -> Sparse:
         """The linear terms."""
         linear = self.where((self.left != ONE) & ~self.is_product)
         starts = np.concatenate(((0,), linear.lengths.cumsum()))

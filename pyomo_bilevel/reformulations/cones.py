@@ -68,9 +68,10 @@ def _as_cone(problem: Problem, follower: Level, row: _Sum | float) -> SX | None:
         return None
     weight, u, v = others[0]
     low, high = box_ranges(problem, column([u, v])).T
-    sign = 1.0 if (low >= 0).all() else -1.0 if (high <= 0).all() else 0.0
-    if weight >= 0 or not sign:
+    is_positive, is_negative = (low >= 0).all(), (high <= 0).all()
+    if weight >= 0 or not (is_positive or is_negative):
         return None
+    sign = 1.0 if is_positive else -1.0
     total = sum((p.weight * p.left**2 for p in squares), ca.SX(row.constant))
     return ca.sqrt(total - weight * ((u - v) / 2) ** 2) - sign * np.sqrt(-weight) * (u + v) / 2
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from .._libraries import Array, ca, np
 from ..problem.bilevel import Level, Problem
 from ..problem.program import Program
@@ -13,7 +15,7 @@ def follower_program(
 ) -> Program:
     """`allowance` moves each row's limit from zero."""
     own, others, rows = follower.variables, problem.others(follower), len(follower.equality)
-    numbers = {
+    numbers: dict[str, Any] = {
         "lower": problem.lower[own],
         "upper": problem.upper[own],
         "start": problem.clip(point)[own],

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._libraries import Array, Matrix, np, sparse
+from .._libraries import Array, Sparse, np, sparse
 from ..analysis.parts import components
 from ..problem import linalg
 from ..problem.bilinear import LEADER
@@ -23,7 +23,7 @@ class Rewriting(NamedTuple):
     """`functions` is the old functions, minus `weights` times the identities."""
 
     functions: Terms
-    weights: Matrix
+    weights: Sparse | None
 
 
 def leader_functions(conditions: Conditions) -> Terms:
@@ -88,7 +88,7 @@ class Opposition(NamedTuple):
 
     is_opposed: Array
     functions: Terms  # without the opposed followers' variables
-    weights: Matrix  # of the gaps, and then of the constraints
+    weights: Sparse | None  # of the gaps, and then of the constraints
 
 
 def opposition(functions: Terms, conditions: Conditions, among: Array) -> Opposition:
@@ -115,13 +115,13 @@ def opposition(functions: Terms, conditions: Conditions, among: Array) -> Opposi
     return Opposition(is_opposed[:count], rewritten, weights)
 
 
-def combined(weights: Matrix, terms: Terms) -> Terms:
-    weights = weights.tocoo()
-    chosen = terms.take(weights.col.astype(int)).scaled(weights.data)
-    return chosen.summed(weights.row.astype(int), weights.shape[0])
+def combined(weights: Sparse, terms: Terms) -> Terms:
+    entries = weights.tocoo()
+    chosen = terms.take(entries.col.astype(int)).scaled(entries.data)
+    return chosen.summed(entries.row.astype(int), weights.shape[0])
 
 
-def cancelling(targets: Terms, sources: Terms) -> Matrix:
+def cancelling(targets: Terms, sources: Terms) -> Sparse:
     """For each target, the multiples of the sources that add up to as much of it as can be had.
 
     There is one equation for each monomial. They fall into groups that share no source; a group

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from .._libraries import SX, Array, ca, np
 from ..analysis import structure
@@ -11,6 +11,8 @@ from ..problem.bilevel import Label, Level, Problem
 from ..problem.program import Program
 from ..problem.symbols import column, gradient, inner, pick
 from .high_point import high_point
+
+Necessary = Literal["kkt", "fritz john"]
 
 
 class Lagrangian(NamedTuple):
@@ -54,13 +56,15 @@ def lagrangian(
         names = follower.objective_names
         program, weights = program.with_variables("weight", names, lower=least, start=1.0)
         if follower.pareto == "weak":
-            program = program.with_rows("weight_sum", ca.sum1(weights) - 1, [follower.name], True)
+            program = program.with_rows(
+                "weight_sum", ca.sum1(weights) - 1, [follower.name], equality=True
+            )
         objective = inner(weights, objective)
     elif fritz_john:
         curved = ~affine_mask(rows, pick(problem.variables, continuous), problem.has_jumps)
         program, weight = program.with_variables("weight", [follower.name], 0.0, 1.0, 1.0)
         total = weight + ca.sum1(pick(multipliers, curved)) - 1
-        program = program.with_rows("weight_sum", total, [follower.name], True)
+        program = program.with_rows("weight_sum", total, [follower.name], equality=True)
         objective = weight * objective
     links = column(
         problem.variables[link.variable] - inner(link.factors, pick(multipliers, link.rows))
@@ -73,7 +77,7 @@ def lagrangian(
     )
 
 
-def necessary_conditions(problem: Problem, follower: Level) -> str | None:
+def necessary_conditions(problem: Problem, follower: Level) -> Necessary | None:
     """Which first-order conditions every optimal response is known to satisfy."""
     if follower.pareto:
         return "kkt"

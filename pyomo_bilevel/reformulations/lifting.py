@@ -77,7 +77,7 @@ def lift_kinks(functions: SX, space: Program | Problem, is_chosen: Array) -> Kin
     )
     outputs = column(ca.SX(_node(output).lifted) for output in tape.run(inputs, lifter.apply))
     symbols, limits = column(lifter.symbols), np.array(lifter.ranges).reshape(-1, 2)
-    if affine_mask(column([outputs, *lifter.rows]), symbols, False).all():
+    if affine_mask(column([outputs, *lifter.rows]), symbols, has_jumps=False).all():
         limits[:] = -np.inf, np.inf  # bounds would only add complementarity
     return Kinks(outputs, symbols, column(lifter.rows), column(lifter.definitions), limits)
 

@@ -36,7 +36,7 @@ def with_convex_objective(conditions: Program, problem: Problem) -> Program | No
     )
     own = np.concatenate([follower.variables for follower in followers])
     partners = np.append(own, conditions.positions("multiplier"))
-    is_affine = affine_mask(rows, variables, False)
+    is_affine = affine_mask(rows, variables, has_jumps=False)
     duals = pick(variables, np.array(structure.dual_variables(problem), dtype=int))
     definitions = duals - pick(conditions.rows, conditions.positions("dual_definition"))
     functions = column(

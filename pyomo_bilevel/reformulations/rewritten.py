@@ -77,7 +77,7 @@ class _Symbols:
         """
         problem, expansion = (
             self.problem,
-            Expansion.of(functions, [self.variables, self.problem.parameters], False),
+            Expansion.of(functions, [self.variables, self.problem.parameters], may_be_rough=False),
         )
         if expansion is None:
             return terms.symbolic(self.variables), bool(len(problem.values))
@@ -134,7 +134,7 @@ def linearized(problem: Problem, conditions: Conditions) -> Rewritten:
     after, weights = without_products(before, conditions)
     curved = _first_curved(problem, after.has(after.is_product))
     if weights is None or not weights.nnz:
-        return Rewritten(program, set(), curved, False)
+        return Rewritten(program, set(), curved, is_stale=False)
     symbols, (rows, factors) = (
         _Symbols(problem, program, conditions),
         multiplied_equalities(before, conditions),
@@ -143,7 +143,7 @@ def linearized(problem: Problem, conditions: Conditions) -> Rewritten:
     multiplied = pick(functions, rows) * pick(symbols.variables, factors)
     zeros = column([symbols.by_variable, symbols.by_constraint, symbols.gaps, multiplied])
     functions, is_stale = symbols.rebuilt(functions - product(weights, zeros), after)
-    is_changed = np.bincount(weights.row, minlength=after.count) > 0
+    is_changed = np.bincount(weights.tocoo().row, minlength=after.count) > 0
     return Rewritten(*_with_leader(problem, program, functions, is_changed), curved, is_stale)
 
 
@@ -170,7 +170,9 @@ def dualized(
         program = lagrangian(program, problem, follower).program
     symbols, is_own = _Symbols(problem, program, conditions), conditions.model.is_followers
     names = list(conditions.model.names[is_own])
-    program = program.with_rows("dual_feasibility", pick(symbols.stationarity, is_own), names, True)
+    program = program.with_rows(
+        "dual_feasibility", pick(symbols.stationarity, is_own), names, equality=True
+    )
     functions = symbols.leader_functions()
     if opposition.weights is not None:
         functions -= product(opposition.weights, column([symbols.gaps, symbols.constraints]))
@@ -212,7 +214,10 @@ def _with_products(
             1 / (draft.upper - draft.lower)[corners]
         )
         program = program.with_rows(
-            "corner", moves.symbolic(symbols.variables) - steps, [names[k] for k in corners], True
+            "corner",
+            moves.symbolic(symbols.variables) - steps,
+            [names[k] for k in corners],
+            equality=True,
         )
     is_exact, first = draft.is_exact(left, right), program.size
     labels = [(names[a], names[b]) for a, b in zip(left[is_exact], right[is_exact])]

@@ -120,7 +120,7 @@ class SingleLevel:
         if needs_pairs.any():
             remarks.append(self._add_complementarity(draft, needs_pairs, style))
             draft.add_rows(
-                gaps.take(needs_pairs & self._wants_cut(draft, linear)), True, is_cut=True
+                gaps.take(needs_pairs & self._wants_cut(draft, linear)), equality=True, is_cut=True
             )
         milp = draft.finished(linear.take(np.arange(1)))
         if len(milp.products):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from .._libraries import Array, np
 from ..analysis.bounds import Box, LinearSolver
 from ..problem.conditions import Conditions
+from ..problem.linalg import unit_vector
 from ..problem.mixed import Draft
 from ..problem.terms import Terms
 
@@ -29,7 +30,7 @@ def tightened(conditions: Conditions, box: Box, wanted: Array, linear: LinearSol
             for k in np.flatnonzero(group & (np.isinf(ends) | (sign < 0))).tolist():
                 program.upper = milp.upper.copy()
                 program.upper[_opposite(conditions, k)] = 0.0
-                cost = sign * np.eye(1, len(milp.cost), k)[0]
+                cost = sign * unit_vector(len(milp.cost), k)
                 if program.estimate(cost).status == "unbounded":
                     continue
                 found = program.solve(cost)

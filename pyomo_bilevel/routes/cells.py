@@ -15,6 +15,7 @@ from typing import NamedTuple
 from .._libraries import Array, np, sparse
 from ..engines.solution import Solution
 from ..problem.bilevel import Problem
+from ..problem.linalg import unit_vector
 from ..running import gaps
 from ..running.pacing import is_power_of_two
 from ..tolerances import CERTIFICATE
@@ -89,7 +90,7 @@ class _Search:
         )
         ends = np.array(
             [
-                [sign * program.solve(sign * np.eye(1, model.size, k)[0]).bound for sign in (1, -1)]
+                [sign * program.solve(sign * unit_vector(model.size, k)).bound for sign in (1, -1)]
                 for k in self._read
             ]
         )
@@ -111,10 +112,10 @@ class _Search:
         choice[self._read] = point
         found = responses.solve(choice)
         if found.status == "optimal":
-            return _Plane(point, found.objective, self._offsets.T @ found.multipliers, True)
+            return _Plane(point, found.objective, self._offsets.T @ found.dual, is_feasible=True)
         if found.status != "infeasible" or found.multipliers is None:
             return None
-        return _Plane(point, 1.0, self._offsets.T @ found.multipliers, False)
+        return _Plane(point, 1.0, self._offsets.T @ found.multipliers, is_feasible=False)
 
     def _expand(self, cell: _Cell) -> None:
         scout, points = self._scout, np.array([corner.point for corner in cell.corners])
@@ -128,7 +129,7 @@ class _Search:
         bound = max(cell.bound, found.bound + scout.model.objective.constant[0])
         if found.status != "optimal" or bound >= scout.cutoff:
             return self._close(bound)
-        point, shares = np.split(found.point, [scout.model.size])
+        point, shares = np.split(found.primal, [scout.model.size])
         scout.follow(point)
         if (
             bound >= scout.cutoff
@@ -146,7 +147,7 @@ class _Search:
         model, (count, dimensions) = self._scout.model, points.shape
         # Measured from the first corner, so that a small cell keeps its digits.
         left = np.vstack(
-            [np.eye(1, model.size, k)[0] for k in self._read] + [self._prices, 0 * self._prices]
+            [unit_vector(model.size, k) for k in self._read] + [self._prices, 0 * self._prices]
         )
         right = np.vstack([(points[0] - points).T, values[0] - values, np.ones(count)])
         sides = np.concatenate([points[0], [values[0], 1.0]])

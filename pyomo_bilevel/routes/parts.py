@@ -35,7 +35,7 @@ JOINED_SECONDS = 60.0  # the same, without a time limit
 class _Part:
     variables: Array  # masks
     rows: Array
-    point: Array = None
+    point: Array | None = None
     bound: float = -math.inf
     is_finished: bool = False
     seconds: float = 0.0  # that it was last given
@@ -97,11 +97,9 @@ class _Search:
         scout.find_first_point(climbs=False)
         is_strict = False
         while len(self._parts) > 1 and not run.is_settled and self._advance():
-            if any(part.point is None for part in self._parts):
+            if (joined := self._whole()) is None:
                 continue
-            is_broken = self._is_left_out & ~holds(
-                self._model.rows, self._model.equality, self._joined()
-            )
+            is_broken = self._is_left_out & ~holds(self._model.rows, self._model.equality, joined)
             if is_broken.any():
                 self._merge(is_broken)
             elif not (run.is_settled or is_strict) and all(
@@ -114,10 +112,11 @@ class _Search:
                 )
                 for part in self._parts:
                     part.is_finished, part.seconds = False, 0.0
-        if not run.is_settled and all(part.point is not None for part in self._parts):
-            scout.follow(self._joined())
+        if not run.is_settled and (joined := self._whole()) is not None:
+            scout.follow(joined)
         is_open = not all(part.is_finished for part in self._parts)
-        if is_open and not (self._is_left_out.any() or run.is_settled or len(self._parts) == 1):
+        has_other_routes = self._is_left_out.any() or len(self._parts) == 1
+        if is_open and not (has_other_routes or run.is_settled):
             raise OutOfTime
         return run.found.is_cut_short
 
@@ -167,6 +166,10 @@ class _Search:
             self._has_told = True
             for step in found.route:
                 run.step(f"In a part: {step[0].lower()}{step[1:]}")
+
+    def _whole(self) -> Array | None:
+        """The parts' points, once each has one."""
+        return None if any(part.point is None for part in self._parts) else self._joined()
 
     def _joined(self) -> Array | None:
         """The parts' points, and the incumbent's values where a part has none."""

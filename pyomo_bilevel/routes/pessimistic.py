@@ -19,6 +19,7 @@ from ..analysis.convexity import depends_mask
 from ..engines.clock import OutOfTime
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem
+from ..problem.linalg import unit_vector
 from ..problem.scaling import slopes
 from ..problem.symbols import column
 from ..reformulations.reductions.pessimism import as_optimistic, with_adversaries
@@ -170,7 +171,7 @@ class _Search:
             yield shunning
         yield from (sign * np.ones(count) for sign in (-1, 1))
         for k in range(min(count, MOST_AXES) if count > 1 else 0):
-            yield from (sign * np.eye(1, count, k)[0] for sign in (-1, 1))
+            yield from (sign * unit_vector(count, k) for sign in (-1, 1))
 
     def _shunning(self, point: Array) -> Array | None:
         """An LP widens the least margin by which the rivals met so far lose, to first order."""
@@ -206,10 +207,10 @@ class _Search:
             program = engines.linear(
                 np.array(margins), 0.0, math.inf, np.append(lower, 0.0), np.append(upper, math.inf)
             )
-            widest = program.estimate(-np.eye(1, len(movable) + 1, len(movable))[0])
+            widest = program.estimate(-unit_vector(len(movable) + 1, len(movable)))
             if widest.status != "optimal" or widest.objective > -FEASIBILITY:
                 break
-            direction, probe = widest.point[:-1], point.copy()
+            direction, probe = widest.primal[:-1], point.copy()
             probe[movable] += ACTIVE * direction
         return direction
 

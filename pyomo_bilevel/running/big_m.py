@@ -59,7 +59,8 @@ def big_ms(problem: Problem, program: Program, engines: Engines) -> tuple[Array,
     slacks = np.minimum(slacks, -conditions.constraints.ranges(lower, upper)[0][order]).clip(0)
     is_fixed_dual = all(structure.jointly_affine(problem, f).all() for f in problem.followers)
     # With dual_of, the leader may want a multiplier that is no vertex.
-    if np.isinf(multipliers).any() and is_fixed_dual and not (model.is_dual.any() or model.is_game):
+    has_vertices = is_fixed_dual and not (model.is_dual.any() or model.is_game)
+    if has_vertices and np.isinf(multipliers).any():
         polyhedra = Polyhedra(problem, engines)
         found = dict(zip(_pair_labels(problem, polyhedra), _by_vertices(polyhedra)))
         multipliers = np.minimum(multipliers, [found[label] for label in labels])

@@ -39,7 +39,7 @@ class Polyhedra:
         ]
         return ranges.are_plain(entries, [form.limits, problem.lower, problem.upper])
 
-    def primal_program(self, extra_row: Array = None) -> LinearProgram:
+    def primal_program(self, extra_row: Array | None = None) -> LinearProgram:
         """A new LP over the primal polyhedron, perhaps with one more row, which starts free."""
         form, problem = self.form, self.problem
         if extra_row is None:
@@ -92,7 +92,7 @@ class Polyhedra:
 
     @cached_property
     def _magnitudes(self) -> Matrix:
-        return abs(self.form.normals)
+        return linalg.absolute(self.form.normals)
 
     def descent_ray(self, tight: Array, box: tuple[Array, Array] | None = None) -> Array | None:
         """How fast each slack grows along a ray of a face on which the leader gains without end."""
@@ -176,10 +176,7 @@ class Polyhedra:
         for solve in (program.estimate, program.solve):
             if (found := solve(cost)).status == "unbounded":
                 return None
-            if (
-                found.status == "optimal"
-                and (clause := self._clause(found.multipliers)) is not None
-            ):
+            if found.status == "optimal" and (clause := self._clause(found.dual)) is not None:
                 return clause
         return None
 
@@ -201,7 +198,7 @@ class Polyhedra:
 
     @cached_property
     def _capped_magnitudes(self) -> Matrix:
-        return abs(self.capped.matrix.T)
+        return linalg.absolute(self.capped.matrix.T)
 
     def support(self, multipliers: Array) -> Array:
         """The primal face on which these multipliers show every point to be an optimal response."""
@@ -210,9 +207,9 @@ class Polyhedra:
     def resistance(self, found: Solution) -> Array:
         """How much the leader would gain for each unit of slack that a tight pair were given."""
         form = self.form
-        reduced = form.cost + form.matrix.T @ found.multipliers
+        reduced = form.cost + form.matrix.T @ found.dual
         gains = [
-            -found.multipliers[form.pair_rows],
+            -found.dual[form.pair_rows],
             -reduced[form.pair_lows],
             reduced[form.pair_highs],
         ]
@@ -223,4 +220,4 @@ class Polyhedra:
         is_slack = (self.slacks(point) > 0) | (growth > 0)
         self._dual.upper[: self.pairs] = np.where(is_slack, 0.0, np.inf)
         found = self._dual.solve(np.zeros(len(self._dual.upper)))
-        return Ray(point, growth, found.point[: self.pairs]) if found.status == "optimal" else None
+        return Ray(point, growth, found.primal[: self.pairs]) if found.status == "optimal" else None

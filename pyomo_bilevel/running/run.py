@@ -67,7 +67,7 @@ class Run(Generic[OwnOptions]):
         self.checker = Checker(problem, engines, options.seed)
         self.found = Findings()
         self.tell = listener
-        self.last_point: Array = None  # checked if the run is stopped
+        self.last_point: Array | None = None  # checked if the run is stopped
         self._ceiling = ceiling
         self.gaps = (0.0, 0.0)  # absolute and relative
         self._rounded: tuple[Verdict | None, float] = (None, 0.0)
@@ -160,9 +160,8 @@ class Run(Generic[OwnOptions]):
                     point, repaired.point, rtol=LEANING, atol=LEANING
                 )
                 starts = [repaired] if is_near else [repaired, verdict]
-        if can_polish(self.problem) and not (
-            verdict.ok and starts[0] is verdict and ending == "converged"
-        ):
+        is_sound = verdict.ok and starts[0] is verdict and ending == "converged"
+        if not is_sound and can_polish(self.problem):
             for start in starts:
                 for polished in polish(checker, start, self.to_beat):
                     self.keep(polished, ending, origin=point)
@@ -170,7 +169,7 @@ class Run(Generic[OwnOptions]):
     def offer(self, point: Array, mend: bool = True) -> Verdict:
         """Check a candidate of a global search; with `mend`, try its true responses as well."""
         point = point[: self.problem.size]
-        point = self.problem.clip(np.where(self.problem.integer, point.round(), point))
+        point = self.problem.rounded(point)
         point = snapped(self.problem, point) if mend else point
         verdict = self.checker.check(point)
         self.keep(verdict)
@@ -182,7 +181,7 @@ class Run(Generic[OwnOptions]):
         self,
         verdict: Verdict,
         ending: Ending = "stalled",
-        origin: Array = None,
+        origin: Array | None = None,
         prefer: bool = False,
     ) -> None:
         """Take a verdict's point if it is verified and better, or with `prefer` about as good.
@@ -194,9 +193,8 @@ class Run(Generic[OwnOptions]):
             if found.incumbent is None:
                 found.objection, found.ending = "; ".join(verdict.objections), ending
             return
-        if self._improves(
-            verdict.objective, -NOISE if prefer else ACCURACY if origin is None else NOISE
-        ):
+        least_gain = ACCURACY if origin is None else NOISE
+        if self._improves(verdict.objective, -NOISE if prefer else least_gain):
             has_moved = origin is not None and not np.allclose(
                 origin, verdict.point, ACTIVE, ACTIVE
             )

@@ -34,10 +34,10 @@ class Attempt(NamedTuple):
 def start_points(problem: Problem, count: int, seed: int) -> list[Array]:
     """The model's own start, then scattered ones; each moved to where the functions are defined."""
     rng = np.random.default_rng(seed)
-    others = (
-        scatter(problem.lower, problem.upper, problem.start, count - 1, rng) if count > 1 else []
-    )
-    return [_defined(problem, point, rng) for point in (problem.start, *others)]
+    points = [problem.start]
+    if count > 1:
+        points += list(scatter(problem.lower, problem.upper, problem.start, count - 1, rng))
+    return [_defined(problem, point, rng) for point in points]
 
 
 def _defined(problem: Problem, point: Array, rng: np.random.Generator) -> Array:

@@ -16,7 +16,7 @@ from . import efficiency
 from .duals import fit_duals
 from .feasibility import largest_violation, rejecting_constraint, violation
 from .linear import are_multipliers, exact_multipliers, is_exactly_feasible, is_explained
-from .response import CERTAINTIES, Responder, Response
+from .response import CERTAINTIES, Certainty, Responder, Response
 from .stationarity import State, inspect, magnitudes, sharpen
 from .ties import threat
 
@@ -31,7 +31,7 @@ class Verdict:
     is_exact: bool = False  # the followers are linear, and their responses right but for rounding
     violation: float = 0.0
     gap: float = 0.0
-    certainty: str = CERTAINTIES[0]
+    certainty: Certainty = CERTAINTIES[0]
     objections: list[str] = field(default_factory=list)
     better: dict[Level, Array] = field(default_factory=dict)  # points with a better response
 
@@ -141,7 +141,7 @@ class Checker:
             return fit_duals(self.problem, follower, state, self.engines).multipliers
         state = sharpen(self.problem, follower, state, self.engines.clock)
         if state.error <= FEASIBILITY:
-            return state.multipliers
+            return None if state.fit is None else state.fit.multipliers
         return fit_duals(self.problem, follower, state, self.engines).multipliers
 
     def _judge(self, local: Problem, follower: Level, verdict: Verdict) -> None:
@@ -262,7 +262,7 @@ class Checker:
 
 def _inside(problem: Problem, follower: Level, point: Array) -> Array:
     moved, own = point.copy(), follower.variables
-    moved[own] = problem.clip(np.where(problem.integer, point.round(), point))[own]
+    moved[own] = problem.rounded(point)[own]
     return moved
 
 

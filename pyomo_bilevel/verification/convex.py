@@ -30,13 +30,13 @@ def _room(distances: Array, point: Array) -> Array:
 
 def response_gap(problem: Problem, follower: Level, state: State) -> float:
     """By the multipliers that were fitted to a smooth response."""
-    if state.residual is None:
+    if state.fit is None:
         return math.inf
-    own, slope = follower.variables, state.residual + state.pressure
-    rounding = CANCELLATION * (abs(state.jacobian).T @ abs(state.multipliers))
-    rounding += LAST_DIGIT * (magnitudes(state.hessian) @ abs(state.point[own]))
+    own, slope = follower.variables, state.kkt.residual + state.kkt.pressure
+    rounding = CANCELLATION * (linalg.absolute(state.kkt.jacobian).T @ abs(state.kkt.multipliers))
+    rounding += LAST_DIGIT * (magnitudes(state.kkt.hessian) @ abs(state.point[own]))
     drop = _drop(slope, rounding, state.point[own], problem.lower[own], problem.upper[own])
-    return drop - float(state.multipliers @ state.rows)
+    return drop - float(state.kkt.multipliers @ state.rows)
 
 
 def dual_bound(program: Program, found: Solution, engines: Engines, accuracy: float) -> float:
@@ -57,7 +57,10 @@ def dual_bound(program: Program, found: Solution, engines: Engines, accuracy: fl
     if not linalg.finite(jacobian, rows):
         return -math.inf
     weights = np.append(1.0, multipliers)
-    slope, rounding = jacobian.T @ weights, CANCELLATION * (abs(jacobian).T @ abs(weights))
+    slope, rounding = (
+        jacobian.T @ weights,
+        CANCELLATION * (linalg.absolute(jacobian).T @ abs(weights)),
+    )
     drop = _drop(slope, rounding, found.point, program.lower, program.upper)
     if (gap := drop - float(multipliers @ rows)) > accuracy:
         moves = (

@@ -33,10 +33,10 @@ def fit_duals(problem: Problem, follower: Level, state: State, engines: Engines)
     """An LP minimizes the misses in stationarity, complementarity and the dual_of values."""
     variables = [link.variable for link in follower.duals]
     names = [problem.names[k] for k in variables] or [""]
-    if state.residual is None:
+    if state.fit is None:
         return Fit(None, names[0])
     own, point, links = follower.variables, state.point, link_matrix(problem, follower)
-    slope = state.residual + state.pressure - state.jacobian.T @ state.multipliers
+    slope = state.kkt.residual + state.kkt.pressure - state.kkt.jacobian.T @ state.kkt.multipliers
     norms = abs(links).max(axis=1, initial=0.0)
     norms[norms == 0] = 1.0
     identity = sparse.eye_array(len(own))
@@ -51,7 +51,7 @@ def fit_duals(problem: Problem, follower: Level, state: State, engines: Engines)
     padding = np.zeros((len(links), 2 * len(own)))
     conditions = sparse.vstack(
         [
-            sparse.hstack([sparse.csr_array(state.jacobian.T), -identity, identity]),
+            sparse.hstack([sparse.csr_array(state.kkt.jacobian.T), -identity, identity]),
             sparse.csr_array(np.hstack([links / norms[:, None], padding])),
             sparse.csr_array(np.where(absent, 0.0, slacks)[None, :] / (1 + abs(point[own]).max())),
         ]
@@ -67,7 +67,7 @@ def fit_duals(problem: Problem, follower: Level, state: State, engines: Engines)
         np.concatenate([np.where(absent, 0.0, np.inf), np.full(2 * len(targets), np.inf)]),
     )
     found = program.solve(np.concatenate([np.zeros(len(slacks)), np.ones(2 * len(targets))]))
-    distances = abs(links @ state.multipliers - point[variables]) / norms
+    distances = abs(links @ state.kkt.multipliers - point[variables]) / norms
     blamed = names[int(distances.argmax()) if variables else 0]
     is_close = found.objective <= FEASIBILITY * (1 + abs(slope).max()) * max(1, len(targets) / 10)
     return Fit(

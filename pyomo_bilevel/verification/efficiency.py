@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .._errors import ModelError, UnsupportedModelError
-from .._libraries import SX, Array, np, sparse
+from .._libraries import SX, Array, Matrix, np, sparse
 from ..analysis import structure
 from ..analysis.fractions import as_ratio
 from ..engines.toolbox import Engines
@@ -75,7 +75,7 @@ def improvement(
     if found.status != "optimal":
         return math.inf, None
     better = point.copy()
-    better[own] = found.point[: len(own)]
+    better[own] = found.primal[: len(own)]
     return -found.objective, better
 
 
@@ -84,7 +84,7 @@ def _check_denominators(
     follower: Level,
     point: Array,
     engines: Engines,
-    rows: tuple[Array, Array, Array],
+    rows: tuple[Matrix, Array, Array],
 ) -> None:
     own, affine = follower.variables, structure.analysis(problem, follower).affine
 

@@ -51,11 +51,7 @@ class Tangent(NamedTuple):
         program = engines.linear(self.matrix, row_lower, self.limits, self.lower, self.upper)
         size = abs(self.cost).max() or 1.0
         found = program.solve(self.cost / size)
-        return (
-            found
-            if found.status != "optimal"
-            else found._replace(multipliers=found.multipliers * size)
-        )
+        return found if found.status != "optimal" else found._replace(multipliers=found.dual * size)
 
     def gap(self, rival: Array) -> float:
         return float(self.cost @ (self.response - rival))
@@ -76,7 +72,7 @@ def is_exactly_feasible(problem: Problem, point: Array) -> bool:
     """Whether the bounds, the integers and the leader's rows hold but for rounding."""
     leader = problem.leader
     objective, rows = problem.evaluate(leader, point)
-    if (problem.clip(np.where(problem.integer, point.round(), point)) != point).any():
+    if (problem.rounded(point) != point).any():
         return False
     excess = violations(rows, leader.equality)
     return bool(np.isfinite(objective).all()) and bool(
@@ -108,14 +104,14 @@ def exact_multipliers(
         is_slack = ~tangent.equality & (-tangent.excess > CERTIFICATE * tangent.sizes)
         if (given[~tangent.equality] < 0).any() or given[is_slack].any():
             return None
-        cost_sizes = cost_sizes + abs(tangent.matrix).T @ abs(given)
+        cost_sizes = cost_sizes + linalg.absolute(tangent.matrix).T @ abs(given)
         tangent = priced(tangent, given, is_given)
     found = tangent.solve(engines)
-    if found.status != "optimal" or tangent.gap(found.point) > tangent.rounding(
-        found.point, cost_sizes
+    if found.status != "optimal" or tangent.gap(found.primal) > tangent.rounding(
+        found.primal, cost_sizes
     ):
         return None
-    return given + found.multipliers
+    return given + found.dual
 
 
 def given_multipliers(problem: Problem, follower: Level, point: Array) -> tuple[Array, Array]:
@@ -130,7 +126,7 @@ def given_multipliers(problem: Problem, follower: Level, point: Array) -> tuple[
     fits = follower.equality[row] | (prices >= 0)
     given = np.zeros(len(follower.equality))
     given[row] = prices * (fits | (np.bincount(link, fits)[link] == 0))
-    return given, links.any(axis=0)
+    return given, np.asarray(links.any(axis=0))
 
 
 def priced(tangent: Tangent, given: Array, is_given: Array) -> Tangent:
@@ -188,14 +184,14 @@ def are_multipliers(problem: Problem, follower: Level, state: State, engines: En
     )
     proper = np.where(tangent.equality, given, given.clip(0) * ~is_slack)
     noise = noise_in_costs(
-        problem, follower, point, np.where(is_given, given, state.multipliers), FEASIBILITY
+        problem, follower, point, np.where(is_given, given, state.kkt.multipliers), FEASIBILITY
     )
-    noise += NOISE * (abs(tangent.cost) + abs(tangent.matrix).T @ abs(given))
+    noise += NOISE * (abs(tangent.cost) + linalg.absolute(tangent.matrix).T @ abs(given))
     noise += NOISE * abs(tangent.cost[tangent.cost != 0]).min(initial=1.0)
     limits = tangent.limits + np.where(tangent.equality, tangent.excess, tangent.excess.clip(0))
     for prices in [given] if (proper == given).all() else [given, proper]:
         relaxed = priced(tangent._replace(limits=limits), prices, is_given)
         found = relaxed.solve(engines)
-        if found.status != "optimal" or not _is_within_noise(relaxed, found.point, noise):
+        if found.status != "optimal" or not _is_within_noise(relaxed, found.primal, noise):
             return False
     return True

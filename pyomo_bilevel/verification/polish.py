@@ -72,9 +72,9 @@ def polish(checker: Checker, start: Verdict, ceiling: float) -> Iterator[Verdict
             continue
         previous, verdict = verdict, checker.check(snapped(problem, point))
         stalled = np.allclose(point, previous.point, rtol=ACCURACY, atol=ACCURACY)
-        if not verdict.ok and (
-            all(convex) or stalled or not verdict.better or found.status != "optimal"
-        ):
+        has_rival = bool(verdict.better) and not all(convex)
+        can_cap = has_rival and found.status == "optimal" and not stalled
+        if not (verdict.ok or can_cap):
             if (repaired := repair(checker, verdict.point, is_quick=True)).ok:
                 yield repaired
             return

@@ -30,7 +30,7 @@ def repair(checker: Checker, point: Array, is_quick: bool = False) -> Verdict:
     With `is_quick`, the costly global search for a nonconvex follower's ties is left out.
     """
     problem = checker.problem
-    point = problem.clip(np.where(problem.integer, point.round(), point))
+    point = problem.rounded(point)
     responded, is_unique, is_convex = with_responses(checker, point)
     if responded is None:
         return checker.check(point, thorough=True)
@@ -90,7 +90,7 @@ def _efficient(checker: Checker, follower: Level, point: Array) -> Array:
 def _exact(checker: Checker, point: Array) -> Array:
     """The point with its responses sharpened, and with multipliers in the dual_of variables."""
     problem = checker.problem
-    point = problem.clip(np.where(problem.integer, point.round(), point))
+    point = problem.rounded(point)
     for follower in problem.followers:
         if follower.pareto:
             continue
@@ -98,9 +98,9 @@ def _exact(checker: Checker, point: Array) -> Array:
         sharp = sharpen(problem, follower, state, checker.engines.clock)
         state = sharp if sharp.value <= state.value + LEANING * (1 + abs(state.value)) else state
         point = state.point.copy()
-        if follower.duals and state.multipliers is not None:
+        if follower.duals and state.fit is not None:
             variables = [link.variable for link in follower.duals]
-            point[variables] = link_matrix(problem, follower) @ state.multipliers
+            point[variables] = link_matrix(problem, follower) @ state.kkt.multipliers
     return point
 
 

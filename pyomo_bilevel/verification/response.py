@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from .._errors import UnsupportedModelError
 from .._libraries import Array, np
@@ -23,7 +23,8 @@ from .convex import dual_bound, response_gap
 from .linear import Tangent
 from .stationarity import State, inspect, sharpen
 
-CERTAINTIES = ("convex", "global", "multistart")  # from the surest
+Certainty = Literal["convex", "global", "multistart"]
+CERTAINTIES: tuple[Certainty, ...] = get_args(Certainty)  # from the surest
 SCIP_NODES, SCIP_SECONDS = 3000, 1.0  # for a continuous follower, before multistart takes over
 SCIP_VARIABLES = 200
 SAMPLES, STARTS = 256, 10
@@ -33,7 +34,7 @@ class Response(NamedTuple):
     """`best` is None when the follower has no feasible point, or none was found."""
 
     best: State | None
-    certainty: str
+    certainty: Certainty
     is_unbounded: bool = False
 
 
@@ -132,7 +133,7 @@ class _Search:
             return Response(self._best, "convex", is_unbounded=True)
         if found.status == "infeasible" and self._best is None:
             return Response(None, "convex")
-        if found.status == "optimal" and self._consider(found.point):
+        if found.status == "optimal" and self._consider(found.primal):
             return Response(self._best, "convex")
         return None
 

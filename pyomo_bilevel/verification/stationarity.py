@@ -33,17 +33,29 @@ DENSE_MULTIPLIERS = 150  # up to this many variables, multipliers come from an e
 LP_SECONDS = 5.0
 
 
+class FirstOrder(NamedTuple):
+    """The follower's KKT conditions at a response, with the multipliers that fit it best."""
+
+    multipliers: Array
+    pressure: Array  # on each bound: positive on a lower one, negative on an upper one
+    residual: Array
+    jacobian: Matrix
+    hessian: Matrix
+
+
 class State(NamedTuple):
     point: Array
     value: float
     rows: Array
     reach: Array  # how much each row changes when every variable changes by its own size
     error: float = math.inf
-    multipliers: Array = None
-    pressure: Array = None  # on each bound: positive on a lower one, negative on an upper one
-    residual: Array = None
-    jacobian: Matrix = None
-    hessian: Matrix = None
+    fit: FirstOrder | None = None  # None without continuous variables, or without finite slopes
+
+    @property
+    def kkt(self) -> FirstOrder:
+        """The fit, for a state that is known to have one."""
+        assert self.fit is not None
+        return self.fit
 
     def infeasibility(self, follower: Level) -> float:
         relative = violations(self.rows, follower.equality) / np.maximum(self.reach, TINY)
@@ -56,7 +68,7 @@ def continuous(problem: Problem, follower: Level) -> Array:
 
 def magnitudes(matrix: Matrix) -> Matrix:
     """Absolute values, with zero for an infinite slope such as that of a root at zero."""
-    result = abs(matrix)
+    result = linalg.absolute(matrix)
     values = linalg.entries(result)
     values[~np.isfinite(values)] = 0.0
     return result
@@ -80,7 +92,7 @@ def inspect(problem: Problem, follower: Level, point: Array) -> State:
     pressure = np.where((at_lower & (residual > 0)) | (at_upper & (residual < 0)), residual, 0.0)
     residual = residual - pressure
     mixed = mixed_hessian(problem, follower, own)(point, problem.values, multipliers)
-    terms = abs(slope) + abs(jacobian).T @ abs(multipliers)
+    terms = abs(slope) + linalg.absolute(jacobian).T @ abs(multipliers)
     unexplained = np.maximum(
         abs(residual) - ACCURACY * abs(slope[pressure == 0]).max(initial=0.0), 0.0
     )
@@ -93,11 +105,7 @@ def inspect(problem: Problem, follower: Level, point: Array) -> State:
     )
     return state._replace(
         error=float(error) if np.isfinite(residual).all() else math.inf,
-        multipliers=multipliers,
-        pressure=pressure,
-        residual=residual,
-        jacobian=jacobian,
-        hessian=mixed[:, own],
+        fit=FirstOrder(multipliers, pressure, residual, jacobian, mixed[:, own]),
     )
 
 
@@ -147,19 +155,19 @@ def _fitted(
         program = HighsProgram(matrix, target, target, lower, np.inf, Clock(LP_SECONDS))
         with suppress(OutOfTime):
             found = program.estimate(np.concatenate([0 * sizes, ~at_upper, ~at_lower]))
-            sizes = found.point[: len(sizes)] if found.status == "optimal" else sizes
+            sizes = found.primal[: len(sizes)] if found.status == "optimal" else sizes
     return np.where(is_free, sizes, sizes.clip(0))
 
 
 def all_multipliers(problem: Problem, follower: Level, state: State) -> Array:
     """The multipliers in the order of `Problem.constraints`; zero where there are none."""
-    if state.residual is None:
+    if state.fit is None:
         return np.zeros(len(problem.constraints(follower)[1]))
     has_lower, has_upper = (
         np.isfinite(b[follower.variables]) for b in (problem.lower, problem.upper)
     )
-    on_bounds = state.pressure[has_lower].clip(0), (-state.pressure[has_upper]).clip(0)
-    return np.concatenate([state.multipliers, *on_bounds])
+    on_bounds = state.kkt.pressure[has_lower].clip(0), (-state.kkt.pressure[has_upper]).clip(0)
+    return np.concatenate([state.kkt.multipliers, *on_bounds])
 
 
 def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> State:
@@ -169,7 +177,7 @@ def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> St
     # For a large follower each step is costly, and the last digits are not worth it.
     target, patience = (CERTIFICATE, 6) if len(own) <= DENSE_MULTIPLIERS else (ACCURACY, 1)
     for _ in range(80):
-        if state.error <= target or state.residual is None or idle > patience:
+        if state.error <= target or state.fit is None or idle > patience:
             break
         clock.check()
         point = state.point.copy()
@@ -178,8 +186,8 @@ def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> St
         except linalg.SingularMatrixError:
             break
         point[own] += step / max(1.0, (abs(step) / (1 + abs(point[own]))).max())
-        point[own] = np.where(state.pressure > 0, problem.lower[own], point[own])
-        point[own] = np.where(state.pressure < 0, problem.upper[own], point[own])
+        point[own] = np.where(state.kkt.pressure > 0, problem.lower[own], point[own])
+        point[own] = np.where(state.kkt.pressure < 0, problem.upper[own], point[own])
         point[own] = problem.clip(point)[own]
         if not (abs(point - state.point) > LAST_DIGIT * (1 + abs(point))).any():
             break
@@ -191,36 +199,36 @@ def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> St
 
 def _active_system(follower: Level, state: State) -> tuple[Array, Matrix, Array]:
     """The free variables, and the scaled Newton matrix and right side on the active rows."""
-    free = np.flatnonzero(state.pressure == 0)
-    jacobian = state.jacobian[:, free]
+    free = np.flatnonzero(state.kkt.pressure == 0)
+    jacobian = state.kkt.jacobian[:, free]
     norms = linalg.row_norms(jacobian)
-    active = (follower.equality | (state.multipliers > 0) | (state.rows > 0)) & (norms > FLAT)
+    active = (follower.equality | (state.kkt.multipliers > 0) | (state.rows > 0)) & (norms > FLAT)
     rows = np.flatnonzero(active)
-    hessian = state.hessian[free][:, free]
+    hessian = state.kkt.hessian[free][:, free]
     curvature = linalg.largest(hessian) or 1.0
     matrix = linalg.saddle(hessian / curvature, linalg.scale_rows(1 / norms[rows], jacobian[rows]))
-    right = np.concatenate([state.residual[free] / curvature, state.rows[rows] / norms[rows]])
+    right = np.concatenate([state.kkt.residual[free] / curvature, state.rows[rows] / norms[rows]])
     return free, matrix, -right
 
 
 def _newton_step(follower: Level, state: State) -> Array:
     free, matrix, right = _active_system(follower, state)
-    step = np.zeros(len(state.pressure))
+    step = np.zeros(len(state.kkt.pressure))
     step[free] = linalg.least_squares(matrix, right, SEARCH_ACCURACY)[: len(free)]
     return step
 
 
 def is_isolated(follower: Level, state: State) -> bool:
     """Whether a stationary response is clearly the only one in its neighbourhood."""
-    if state.residual is None or state.error > FEASIBILITY:
+    if state.fit is None or state.error > FEASIBILITY:
         return False
-    least = FEASIBILITY * max(abs(state.pressure).max(), abs(state.multipliers).max(initial=0.0))
-    firm = state._replace(  # a constraint that barely presses does not hold the response
-        pressure=state.pressure * (abs(state.pressure) > least),
-        multipliers=state.multipliers * (abs(state.multipliers) > least),
-        rows=0 * state.rows,
+    pressure, multipliers = state.kkt.pressure, state.kkt.multipliers
+    least = FEASIBILITY * max(abs(pressure).max(), abs(multipliers).max(initial=0.0))
+    firm = state.kkt._replace(  # a constraint that barely presses does not hold the response
+        pressure=pressure * (abs(pressure) > least),
+        multipliers=multipliers * (abs(multipliers) > least),
     )
-    free, matrix, _ = _active_system(follower, firm)
+    free, matrix, _ = _active_system(follower, state._replace(fit=firm, rows=0 * state.rows))
     if not len(free):
         return True
     probe = np.cos(np.arange(matrix.shape[0]))

@@ -14,6 +14,7 @@ from ..engines.effort import Effort
 from ..engines.scip_expressions import Untranslatable
 from ..engines.solution import Solution
 from ..engines.toolbox import Engines
+from ..problem import linalg
 from ..problem.bilevel import Level, Problem
 from ..problem.program import Program
 from ..problem.symbols import column, pick
@@ -76,18 +77,16 @@ class Ties:
         tangent = Tangent.at(problem, follower, self._point)
         if (found := tangent.solve(self._engines)).status != "optimal":
             return False
-        pulls = abs(tangent.matrix).T @ abs(found.multipliers)
-        reduced = tangent.cost + tangent.matrix.T @ found.multipliers
+        pulls = linalg.absolute(tangent.matrix).T @ abs(found.dual)
+        reduced = tangent.cost + tangent.matrix.T @ found.dual
         least = NOISE * abs(tangent.cost[tangent.cost != 0]).min(initial=1.0)
         # A price that is off a tie only by the leader's last digits is still at it.
-        least = max(
-            least, noise_in_costs(problem, follower, self._point, found.multipliers, NOISE).max()
-        )
+        least = max(least, noise_in_costs(problem, follower, self._point, found.dual, NOISE).max())
         is_held = abs(reduced) > np.maximum(ACCURACY * (abs(tangent.cost) + pulls), least)
-        self._lower[own] = np.where(is_held, found.point, problem.lower[own])
-        self._upper[own] = np.where(is_held, found.point, problem.upper[own])
+        self._lower[own] = np.where(is_held, found.primal, problem.lower[own])
+        self._upper[own] = np.where(is_held, found.primal, problem.upper[own])
         self._rows.append(follower.rows)
-        forces = found.multipliers * (abs(tangent.matrix) @ np.ones(len(own)))
+        forces = found.dual * (linalg.absolute(tangent.matrix) @ np.ones(len(own)))
         self._equality.append(follower.equality | (forces > least))
         return True
 

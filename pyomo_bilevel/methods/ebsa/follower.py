@@ -60,10 +60,10 @@ class BarrierFollower:
         self._limits = limits[np.isfinite(limits)]
 
     def at(self, point: Array, multipliers: Array, barrier: float) -> Smoothed:
-        sizes, *vectors = self._function(
+        sizes, slope, updated, slacks = self._function(
             point, self._problem.values, multipliers, self._limits, barrier, self.rho
         )
-        return Smoothed(point, *vectors, *sizes.tolist())
+        return Smoothed(point, slope, updated, slacks, *sizes.tolist())
 
     def constraints(self, point: Array) -> Array:
         """The values g of the rows, the lower bounds and the upper bounds."""

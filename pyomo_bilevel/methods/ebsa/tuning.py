@@ -103,7 +103,7 @@ class TunedSteps(Steps):
             predicted = point.copy()
             predicted[self._leaders] = np.clip(leaders + move, lower, upper)
             predicted[self._follower.own] += at.sensitivity.forward(move)
-            ceiling = at.merit + DECREASE * min(slope @ move, 0.0)
+            ceiling = at.merit + DECREASE * min(float(slope @ move), 0.0)
             if self._merit_at(predicted) < ceiling:
                 if moved := self._settle(predicted, ceiling):
                     self._directions.learn(move, moved.slope - slope)

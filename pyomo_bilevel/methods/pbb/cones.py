@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from ..._libraries import Array, np
 from ...engines.solution import Solution
+from ...problem.linalg import unit_vector
 from ...running.run import Record, Run
 from ...tolerances import ACCURACY, CANCELLATION, PRECISION
 from .options import PbbOptions
@@ -75,7 +76,7 @@ class Cones(ABC):
         size, exact = len(function.directions), len(function.exact)
         self._matrix = np.zeros((len(function.columns) + 1, size + exact))
         self._matrix[:-1, size:] = function.exact_columns
-        sides = np.eye(1, len(self._matrix), len(self._matrix) - 1)[0]
+        sides = unit_vector(len(self._matrix), len(self._matrix) - 1)
         lower = np.append(np.zeros(size), function.exact_lower)
         self._envelope = run.engines.linear(self._matrix, sides, sides, lower, np.inf)
         self._orders = itertools.count()

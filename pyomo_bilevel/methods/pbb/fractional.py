@@ -15,6 +15,7 @@ from ..._libraries import Array, np
 from ...engines.solution import Solution
 from ...problem import linalg
 from ...problem.evaluation import Compiled
+from ...problem.linalg import unit_vector
 from ...problem.symbols import column
 from ...reformulations.linear_form import linear_form
 from ...running.run import Run
@@ -53,7 +54,7 @@ class _Relaxation:
             np.append(form.equality, np.zeros(2 * size, bool)), 0.0, -np.inf
         )[kept]
 
-    def solve(self, vertices: Array) -> tuple[Solution, Array]:
+    def solve(self, vertices: Array) -> tuple[Solution, Array | None]:
         """The relaxation's solution, and how much of it each vertex holds."""
         form, size, count, pairs = self._form, self._size, len(vertices), len(self._normals)
         slopes = np.tensordot(vertices, self._slopes, 1)
@@ -64,7 +65,7 @@ class _Relaxation:
                 [np.kron(np.eye(count), self._cone), np.zeros((count * len(self._cone), pairs))],
                 [np.hstack(list(slopes)), self._normals.T],
                 [products, form.offsets],
-                [np.tile(np.eye(1, size + 1, size)[0], count), np.zeros(pairs)],
+                [np.tile(unit_vector(size + 1, size), count), np.zeros(pairs)],
             ]
         )
         lows = np.concatenate([np.tile(self._cone_lower, count), np.zeros(size), [-np.inf, 1.0]])
@@ -103,11 +104,11 @@ def solve_fractional(run: Run[PbbOptions]) -> None:
         bound, _, vertices, depth = heapq.heappop(waiting)
         found, shares = relaxation.solve(vertices)
         bound = bound if found.status == "failed" else max(bound, found.objective)
-        if bound < run.cutoff and found.status == "optimal":
+        if bound < run.cutoff and shares is not None and found.status == "optimal":
             exact = relaxation.solve((shares @ vertices)[None, :])[0]
             for candidate in (found, exact):
                 if candidate.status == "optimal" and candidate.objective < run.cutoff:
-                    run.offer(candidate.point, mend=False)
+                    run.offer(candidate.primal, mend=False)
         weights = radial(shares) if (depth + 1) % bisect_every else None
         if bound >= run.cutoff or (weights is None and (weights := bisection(vertices)) is None):
             settled = min(settled, bound)

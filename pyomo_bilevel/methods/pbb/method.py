@@ -13,6 +13,7 @@ from ...analysis.requirements import (
     require_one_follower,
 )
 from ...problem.bilevel import Problem
+from ...problem.linalg import unit_vector
 from ...running import gaps
 from ...running.method import Method
 from ...running.polyhedra import Polyhedra
@@ -52,7 +53,7 @@ def _require_bounded(problem: Problem, polyhedra: Polyhedra) -> None:
     program = polyhedra.primal_program()
     for k in np.flatnonzero(~np.isfinite(problem.upper - problem.lower)).tolist():
         if any(
-            program.solve(sign * np.eye(1, problem.size, k)[0]).status == "unbounded"
+            program.solve(sign * unit_vector(problem.size, k)).status == "unbounded"
             for sign in (1, -1)
         ):
             raise UnsupportedModelError(

@@ -116,7 +116,7 @@ class Penalized:
         slope, offset = penalty * vertex @ self._slopes, penalty * vertex @ self._offsets
         if weight and not self._is_linear:
             found = self._concave_minimum(weight, slope, self._face(vertex))
-            return found.bound + offset, found.point if found.has_point else None
+            return found.bound + offset, found.point
         self.polyhedra.restrict(self._program, self._face(vertex))
         self._program.row_upper[-1] = np.inf
         return self._minimum(weight * form.cost + slope, weight * form.constant + offset)
@@ -139,7 +139,7 @@ class Penalized:
         found = self._program.lower_bound(cost / size)
         if found.status == "failed":
             return -math.inf, None
-        return size * found.objective + offset, found.point if found.has_point else None
+        return size * found.objective + offset, found.point
 
     def objective(self, point: Array) -> float:
         return self._weight * self.polyhedra.problem.objective(point)

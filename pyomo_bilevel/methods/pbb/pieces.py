@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..._libraries import Array, np
 from ...problem import linalg
+from ...problem.linalg import unit_vector
 from ...running.polyhedra import Polyhedra
 from ...tolerances import NOISE
 
@@ -62,15 +63,15 @@ def narrowed(polyhedra: Polyhedra, piece: Piece, cutoff: float) -> Piece:
             if found.status == "infeasible":
                 return piece._replace(bound=cutoff)
             if found.status == "optimal":
-                slacks = polyhedra.slacks(found.point)
+                slacks = polyhedra.slacks(found.primal)
                 unpriced[pair] = slacks[pair] > NOISE
                 untested &= slacks > 0
         untested = ~(tight | unpriced | form.is_free)
         while untested.any():
             untested[pair := untested.argmax()] = False
-            found = polyhedra.price(np.eye(1, len(tight), pair)[0], unpriced)
+            found = polyhedra.price(unit_vector(len(tight), pair), unpriced)
             if found.status == "optimal":
                 tight[pair] = found.objective > NOISE
-                untested &= found.point > 0
+                untested &= found.primal > 0
         if tight.sum() + unpriced.sum() == settled:
             return piece._replace(tight=tight, unpriced=unpriced)

@@ -126,7 +126,7 @@ class PublishedCones(Cones):
             simplex = simplex._replace(bound=max(simplex.bound, found.objective))
         else:  # the envelope falls without end towards infinity
             found = self._least_gap(simplex, self._gaps(simplex, math.inf))[1]
-        if found.has_point:
+        if found.point is not None:
             simplex = simplex._replace(weights=found.point[:count])
             if (scale := found.point[:count] @ simplex.positions[:, 0]) > ACCURACY:
                 simplex = simplex._replace(

@@ -167,7 +167,7 @@ class TunedSearch(Search):
         """Split on the pair that adds most to the gap of the piece's best point."""
         run, polyhedra = self._run, self._polyhedra
         found = function.best_on(piece.tight)
-        if not found.has_point:
+        if found.point is None:
             return math.inf if found.status == "infeasible" else piece.bound
         slacks = polyhedra.slacks(found.point) * ~piece.tight
         priced = polyhedra.price(slacks, piece.unpriced)
@@ -176,7 +176,7 @@ class TunedSearch(Search):
         bound = max(piece.bound, found.objective if self._is_linear else found.bound)
         if bound >= run.cutoff:
             return bound
-        products = priced.point.clip(0) * slacks
+        products = priced.primal.clip(0) * slacks
         if not products.any():
             if run.offer(found.point, mend=False).ok:
                 self._is_unbounded(piece, found.point)

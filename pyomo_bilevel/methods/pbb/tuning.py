@@ -5,7 +5,8 @@ from __future__ import annotations
 import heapq
 import math
 
-from ..._libraries import Array, np
+from ..._libraries import Array
+from ...problem.linalg import unit_vector
 from ...running.run import Run
 from .cones import Cones, Probe, Progress, Simplex
 from .options import PbbOptions
@@ -50,11 +51,11 @@ class TunedCones(Cones):
             return None
         if found.status == "optimal":
             bound = max(simplex.bound, found.objective)
-            probe = self._probe(simplex, found.point) if bound < self._target else None
-            simplex = simplex._replace(bound=bound, weights=found.point[:count], probe=probe)
+            probe = self._probe(simplex, found.primal) if bound < self._target else None
+            simplex = simplex._replace(bound=bound, weights=found.primal[:count], probe=probe)
             if probe is not None:
                 self._explore(probe)
-        elif section.has_point:
+        elif section.point is not None:
             simplex = simplex._replace(weights=section.point[:count])
             self._try_near(section.point[:count] @ simplex.positions)
         if simplex.bound >= self._target:
@@ -89,7 +90,7 @@ class TunedCones(Cones):
             self._progress.penalized_best = min(self._progress.penalized_best, probe.penalized)
 
     def _try_near(self, position: Array) -> None:
-        finite = position + np.eye(1, len(position))[0]
+        finite = position + unit_vector(len(position), 0)
         if (point := self.function.value(finite, self._progress.penalty)[1]) is not None:
             self._try_responding(point)
 
@@ -97,7 +98,7 @@ class TunedCones(Cones):
         """Try the multipliers of the follower's true response to a point."""
         priced = self._polyhedra.price(self._polyhedra.slacks(point), self.function.unpriced)
         if priced.status == "optimal":
-            self._try_face(priced.point)
+            self._try_face(priced.primal)
 
     def _try_face(self, multipliers: Array) -> None:
         """Every point that is complementary to some multipliers is an optimal response."""
@@ -106,7 +107,7 @@ class TunedCones(Cones):
             return
         tried.add(key)
         found = self.function.best_on(support)
-        if not found.has_point or self.function.objective(found.point) >= self._cutoff:
+        if found.point is None or self.function.objective(found.point) >= self._cutoff:
             return
         if self._run.offer(found.point, mend=self._run.options.polish).ok:
             self.point = found.point

@@ -65,7 +65,7 @@ def _share(
     centre = _leader_slopes(problem, follower, well.point, np.tile(well.point[own], (BATCH, 1)))[0]
     for k, axis in enumerate(basis):
         # Along the active constraints the Lagrangian stands for f on the curved boundary.
-        prices = well.multipliers if k < len(along) else np.zeros(len(well.rows))
+        prices = well.kkt.multipliers if k < len(along) else np.zeros(len(well.rows))
         mass, moment = 0.0, np.zeros(len(drift))
         for direction in (axis, -axis):
             length = _room(problem, follower, well, others, direction)
@@ -79,17 +79,17 @@ def _share(
 
 def _axes(follower: Level, well: State) -> tuple[Array, Array]:
     """Unit directions: principal ones along the active constraints, and those that leave one."""
-    pressed = np.flatnonzero(well.pressure)
-    active = follower.equality | (well.multipliers > 0)
+    pressed = np.flatnonzero(well.kkt.pressure)
+    active = follower.equality | (well.kkt.multipliers > 0)
     normals = np.vstack(
         [
-            linalg.dense(well.jacobian)[active],
-            -np.sign(well.pressure[pressed])[:, None] * np.eye(len(well.pressure))[pressed],
+            linalg.dense(well.kkt.jacobian)[active],
+            -np.sign(well.kkt.pressure[pressed])[:, None] * np.eye(len(well.kkt.pressure))[pressed],
         ]
     )
-    tangents = dense_linalg.null_space(normals) if len(normals) else np.eye(len(well.pressure))
+    tangents = dense_linalg.null_space(normals) if len(normals) else np.eye(len(well.kkt.pressure))
     curvature = np.nan_to_num(
-        tangents.T @ linalg.dense(well.hessian) @ tangents, posinf=0, neginf=0
+        tangents.T @ linalg.dense(well.kkt.hessian) @ tangents, posinf=0, neginf=0
     )
     along = (tangents @ np.linalg.eigh(curvature)[1]).T
     can_leave = np.concatenate([~follower.equality[active], np.ones(len(pressed), dtype=bool)])
@@ -104,7 +104,9 @@ def _room(
     own = follower.variables
     response = well.point[own]
     apart = np.array([other.point[own] - response for other in others]).reshape(-1, len(own))
-    rates = np.concatenate([direction, -direction, well.jacobian @ direction, apart @ direction])
+    rates = np.concatenate(
+        [direction, -direction, well.kkt.jacobian @ direction, apart @ direction]
+    )
     rooms = np.concatenate(
         [
             problem.upper[own] - response,
@@ -133,7 +135,7 @@ def _half_line(
 ) -> tuple[float, Array]:
     """Over well + t stretch for t in [0, 1]: the integral of exp(-rho (f - f at the well)), and
     of that times the gradient of f in the leader's variables."""
-    mass, moment, reach = 0.0, 0.0, 1.0
+    mass, moment, reach = 0.0, np.zeros(len(problem.others(follower))), 1.0
     nodes, weights = _panels()
     for _ in range(8 if stretch.any() else 0):
         responses = well.point[follower.variables] + reach * nodes[:, None] * stretch

@@ -212,9 +212,11 @@ def well_motions(problem: Problem, follower: Level, wells: list[State]) -> Array
     own, others, slots = follower.variables, problem.others(follower), []
     box = [problem.lower[own], problem.upper[own]]
     for well in wells:
-        mixed = mixed_hessian(problem, follower, own)(well.point, problem.values, well.multipliers)
+        mixed = mixed_hessian(problem, follower, own)(
+            well.point, problem.values, well.kkt.multipliers
+        )
         mixed = np.nan_to_num(linalg.dense(mixed), posinf=0.0, neginf=0.0)
-        is_free, slopes = well.pressure == 0, np.zeros((len(own), len(others)))
+        is_free, slopes = well.kkt.pressure == 0, np.zeros((len(own), len(others)))
         slopes[is_free] = (
             -np.linalg.pinv(mixed[is_free][:, own[is_free]]) @ mixed[is_free][:, others]
         )
@@ -230,9 +232,9 @@ def well_parameters(problem: Problem, follower: Level, point: Array, shares: lis
         np.concatenate(
             [
                 well.point[own],
-                well.multipliers,
+                well.kkt.multipliers,
                 drift,
-                [offset - drift @ point[others] - well.multipliers @ well.rows],
+                [offset - drift @ point[others] - well.kkt.multipliers @ well.rows],
             ]
         )
         for well, offset, drift in shares

@@ -72,7 +72,7 @@ class WellFinder:
             moved[follower.variables] = response
             state = inspect(problem, follower, moved)
             if (
-                state.residual is not None
+                state.fit is not None
                 and violations(state.rows, follower.equality).max(initial=0) <= SEARCH_ACCURACY
             ):
                 found.append(state)

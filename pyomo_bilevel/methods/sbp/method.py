@@ -62,7 +62,7 @@ def _bound_by(run: Run[Options], program: Program, solved: Solution) -> None:
     """Ipopt leans a little past the bounds, which a steep penalty turns into a wider level set.
     Then multipliers with those variables held give a sharper bound on the same program."""
     run.raise_bound(dual_bound(program, solved, run.engines, run.gaps[0] / 10))
-    point = solved.point
+    point = solved.primal
     is_held = (point <= program.lower) | (point >= program.upper)
     if is_held.any() and program.evaluate(point)[1].max() > SEARCH_ACCURACY:
         lower, upper = (np.where(is_held, point, end) for end in (program.lower, program.upper))

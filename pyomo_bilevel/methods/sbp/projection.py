@@ -10,6 +10,7 @@ from ...engines.toolbox import Engines, restricted
 from ...problem import linalg
 from ...problem.bilevel import violations
 from ...problem.evaluation import compiled_jacobian
+from ...problem.linalg import unit_vector
 from ...problem.program import Program
 from ...reformulations.lifting import lifted, lifted_like
 from ...tolerances import CERTIFICATE, PRECISION, SEARCH_ACCURACY
@@ -72,7 +73,7 @@ def _least_distance(feasible: Program) -> Callable[[Array], Array | None]:
     normals = np.vstack([rows, -rows[feasible.equality], -identity, identity])
     limits = np.concatenate([limits, -limits[feasible.equality], -feasible.lower, feasible.upper])
     normals, limits = normals[np.isfinite(limits)], limits[np.isfinite(limits)]
-    last = np.eye(1, feasible.size + 1, feasible.size)[0]
+    last = unit_vector(feasible.size + 1, feasible.size)
 
     def project(point: Array) -> Array | None:
         excess = normals @ point - limits

@@ -69,7 +69,7 @@ def _aux_beside(path: Path) -> Path:
 
 
 def _mps_beside(path: Path, named: str) -> Path:
-    bases = [Path(named).name] * bool(named) + [stem_of(path) + ".mps"]
+    bases = [*([Path(named).name] if named else []), stem_of(path) + ".mps"]
     names = [base + ending for base in bases for ending in ("", ".gz")]
     return _first_file(path, names, "Give the MPS file first, and this one as its AUX file.")
 

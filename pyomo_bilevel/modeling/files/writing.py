@@ -118,7 +118,8 @@ def _tabulated(reading: Reading) -> tuple[Table, Marks]:
         if lower > upper:
             raise UnsupportedModelError(f"The limits of '{constraint.name}' cross. Correct them.")
         if math.isfinite(lower) or math.isfinite(upper):
-            own_rows += [len(table.rows)] * (k >= len(leader.constraints))
+            if k >= len(leader.constraints):
+                own_rows.append(len(table.rows))
             table.rows.append(Row(name, lower, upper, entries))
 
     goals = []
@@ -126,7 +127,8 @@ def _tabulated(reading: Reading) -> tuple[Table, Marks]:
         (objective,) = level.objectives
         entries, offset = linear(objective, objective.expr)
         goal = Objective(entries, int(objective.sense), offset)
-        table.comments += [remark] * (goal.sense < 0)
+        if goal.sense < 0:
+            table.comments.append(remark)
         goals.append(goal.negated() if goal.sense < 0 else goal)
     if goals[0].constant:
         goals[0].entries[len(table.columns)] = goals[0].constant
@@ -147,8 +149,8 @@ def _mps_lines(table: Table) -> Iterator[str]:
     yield from table.comments
     yield from ("ROWS", f" N {goal.name}")
     for row in rows:
-        kind = "E" if row.lower == row.upper else "L" if row.upper < math.inf else "G"
-        yield f" {kind} {row.name}"
+        inequality = "L" if row.upper < math.inf else "G"
+        yield f" {'E' if row.lower == row.upper else inequality} {row.name}"
     yield "COLUMNS"
     entries: list[list[tuple[str, float]]] = [[] for _ in table.columns]
     for row in (goal, *rows):

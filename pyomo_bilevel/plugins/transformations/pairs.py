@@ -76,7 +76,7 @@ def _big_ms(problem: Problem, program: Program, given: Bounds, warn: Warn) -> li
     found, is_guessed = [], False
     for what, bounds in zip(("multiplier", "slack"), big_ms(problem, program, engines)):
         derived = _with_margin(bounds)
-        is_guessed = is_guessed or np.isinf(derived).any()
+        is_guessed = is_guessed or bool(np.isinf(derived).any())
         found.append(np.where(np.isfinite(derived), derived, fallback))
         for k in np.flatnonzero(np.isinf(found[-1]))[:1]:
             raise UnsupportedModelError(

@@ -75,7 +75,7 @@ def _responses(problem: Problem, sample: Sample) -> list[tuple[Level, Array]]:
             )
             if bad
         ]
-        allowed = problem.clip(np.where(problem.integer, point.round(), point))
+        allowed = problem.rounded(point)
         broken += [problem.names[k] for k in own if abs(allowed[k] - point[k]) > NOISE]
         if broken:
             raise ValueError(
@@ -167,9 +167,8 @@ class ValueFunction(BilevelTransformation):
         doubts = [
             name for f in problem.followers if (name := structure.first_nonconvex(problem, f))
         ]
-        method = options.method or (
-            "samples" if options.samples else "entropy" if doubts else "dual"
-        )
+        unsampled = "entropy" if doubts else "dual"
+        method = options.method or ("samples" if options.samples else unsampled)
         if method != "samples":
             require_continuous(problem, f"{self._name} with method='{method}'", *problem.followers)
         if method == "dual" and doubts:

@@ -43,9 +43,9 @@ def _kinks(problem: Problem, level: Level) -> Kinks | None:
 
 def _is_linear(kinks: Kinks | None, level: Level, variables: SX) -> bool:
     if kinks is None:
-        return bool(affine_mask(level.functions, variables, False).all())
+        return bool(affine_mask(level.functions, variables, has_jumps=False).all())
     whole = column([kinks.functions, kinks.rows])
-    return bool(affine_mask(whole, column([variables, kinks.symbols]), False).all())
+    return bool(affine_mask(whole, column([variables, kinks.symbols]), has_jumps=False).all())
 
 
 def _lifted(problem: Problem) -> Problem | None:

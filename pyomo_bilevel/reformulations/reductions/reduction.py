@@ -13,4 +13,4 @@ class Reduced(NamedTuple):
     model: Bilinear
     remark: str = ""  # for the user, if the step is worth telling
     undo: Terms | None = None  # the old variables in terms of the new, unless they are the same
-    kept: Array = None  # and which of the old ones the new are
+    kept: Array | None = None  # and which of the old ones the new are

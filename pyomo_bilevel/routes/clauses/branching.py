@@ -54,7 +54,9 @@ class Tree:
         run, reported = self._run, (math.inf, 0)
         none = np.zeros(self._polyhedra.pairs, dtype=bool)
         most_open = MOST_OPEN_ENTRIES / (100 + run.problem.size + len(none))
-        self._push(self._relaxed(_Node(-math.inf, 0, none, none, None, None, (None, None))))
+        self._push(
+            self._relaxed(_Node(-math.inf, 0, none, none, None, run.problem.start, (None, None)))
+        )
         while self._open and self._open[0].bound < run.cutoff and not run.found.proof:
             run.raise_bound(min(self._open[0].bound, self._settled))
             if run.best < reported[0] or self._nodes >= max(2 * reported[1], 1):
@@ -83,7 +85,7 @@ class Tree:
             return None
         bases = self._polyhedra.primal.basis(), node.bases[1]
         return node._replace(
-            bound=found.objective, order=next(self._orders), point=found.point, bases=bases
+            bound=found.objective, order=next(self._orders), point=found.primal, bases=bases
         )
 
     def _expand(self, node: _Node) -> None:
@@ -181,14 +183,16 @@ class Tree:
         for _ in range(20):
             if priced.status != "optimal":
                 break
-            found = polyhedra.relax(polyhedra.support(priced.point))
+            found = polyhedra.relax(polyhedra.support(priced.primal))
             if found.status != "optimal" or found.objective >= best.objective - ACCURACY:
                 break
             best = found
             # Among the multipliers of this point, avoid the rows that hold the leader back most.
-            priced = polyhedra.price(polyhedra.resistance(found), polyhedra.slacks(found.point) > 0)
+            priced = polyhedra.price(
+                polyhedra.resistance(found), polyhedra.slacks(found.primal) > 0
+            )
         if best.objective < self._run.cutoff:
-            self._run.offer(best.point)
+            self._run.offer(best.primal)
 
 
 def has_exact_tree(problem: Problem) -> bool:

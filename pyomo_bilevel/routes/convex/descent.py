@@ -31,7 +31,7 @@ class Descent:
         self._run, self._problem, self._clock = run, run.problem, run.engines.clock
         self._responses, self._own = Responses(run), run.problem.leader.variables
         self._last: tuple[bytes, _Trial | None] = b"", None
-        self._slopes: tuple[_Trial | None, Array] = None, None
+        self._slopes: tuple[_Trial | None, Array | None] = None, None
         self._best: _Trial | None = None
         self._next_check = self._check_seconds = 0.0
 

@@ -28,10 +28,11 @@ class Face(NamedTuple):
     ) -> Face:
         """A constraint holds if its multiplier exceeds its slack, each measured by its own scale.
         That also sorts the points of an interior method, at which neither is zero."""
-        size, norms = 1 + abs(found.point), linalg.row_norms(matrix)
-        pulls, pushes = found.multipliers * norms, found.bound_multipliers
+        size, norms = 1 + abs(found.primal), linalg.row_norms(matrix)
+        pulls, pushes = found.dual * norms, found.bound_multipliers
+        assert pushes is not None
         force = max(abs(pulls).max(initial=0.0), abs(pushes).max(), TINY)
-        rooms = np.where(pushes < 0, found.point - box[0], box[1] - found.point)
+        rooms = np.where(pushes < 0, found.primal - box[0], box[1] - found.primal)
         is_held = abs(pushes) / force > rooms / size + CERTIFICATE
         is_tight = pulls / force > slacks / (abs(matrix) @ size).clip(TINY) + CERTIFICATE
         bounds = np.where(box[0] == box[1], -1.0, np.sign(pushes) * is_held)

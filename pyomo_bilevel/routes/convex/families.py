@@ -53,7 +53,10 @@ class Family(NamedTuple):
         All of its solutions then agree in those."""
         hessian = self.at(x).hessian
         (curved,), diagonal = hessian.diagonal().nonzero(), hessian.diagonal()
-        if abs(hessian[diagonal == 0]).sum() or (is_seen[self.variables] & (diagonal == 0)).any():
+        if (
+            linalg.largest(hessian[diagonal == 0])
+            or (is_seen[self.variables] & (diagonal == 0)).any()
+        ):
             return False
         block = hessian[curved][:, curved]
         return is_semidefinite(linalg.add_diagonal(block, -NOISE * diagonal[curved]))
@@ -79,9 +82,8 @@ def family_of(problem: Problem, members: list[Level]) -> Family | None:
         change = 0 * change
     wholes = [slopes(problem, member, origin) for member in members]
     rows = linalg.stack([whole[1:] for whole in wholes])
-    if (rows[:, own] != 0).sum() > sum(
-        (w[1:][:, m.variables] != 0).sum() for w, m in zip(wholes, members)
-    ):
+    own_entries = (linalg.entries(w[1:][:, m.variables]) for w, m in zip(wholes, members))
+    if np.count_nonzero(linalg.entries(rows[:, own])) > sum(map(np.count_nonzero, own_entries)):
         return None
     base = Quadratic(
         hessian,

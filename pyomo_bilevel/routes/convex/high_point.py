@@ -47,7 +47,7 @@ def bound_cheaply(run: RouteRun) -> Array | None:
     accuracy = max(run.gaps[0], run.gaps[1] * abs(found.objective)) / 10
     run.raise_bound(dual_bound(program, found, engines, accuracy))
     run.step("Bounded the problem by its convex relaxation, the high point.")
-    return found.point[: problem.size]
+    return found.primal[: problem.size]
 
 
 def supporting_choice(run: RouteRun, point: Array) -> tuple[Array, bool]:
@@ -90,6 +90,6 @@ def supporting_choice(run: RouteRun, point: Array) -> tuple[Array, bool]:
     if found.status != "optimal":
         return point, False
     supported = point.copy()
-    supported[moving] += found.point[: len(moving)]
+    supported[moving] += found.primal[: len(moving)]
     terms = abs(slope) @ (1 + abs(point[own]))
     return problem.clip(supported), bool(found.objective * far <= FEASIBILITY * terms)

@@ -63,7 +63,7 @@ def _piece(family: Family, face: Face, x: float, span: float) -> _Piece | None:
         abs(hessian) @ reach
         + abs(cost)
         + span * abs(family.cost_rates)
-        + abs(matrix).T @ price_reach
+        + linalg.absolute(matrix).T @ price_reach
     )
     pull = (
         hessian @ response + cost + matrix.T @ prices,
@@ -100,14 +100,14 @@ def _piece(family: Family, face: Face, x: float, span: float) -> _Piece | None:
     is_ending = lengths <= length + STANDSTILL * span
     rows, lows, highs = np.split(is_ending, [len(sides), len(sides) + len(cost)])
     bounds = np.where(lows | highs, is_free * (1.0 * highs - lows), face.bounds)
-    return _Piece(response, rate, length, Face(face.rows ^ rows, bounds))
+    return _Piece(response, rate, length, Face(np.where(rows, ~face.rows, face.rows), bounds))
 
 
 def _probed(family: Family, x: float, clock: Clock) -> Face | None:
     program = family.at(x)
     if (found := quadratic.solve(program, clock)).status != "optimal":
         return None
-    slacks, box = program.sides - program.matrix @ found.point, (program.lower, program.upper)
+    slacks, box = program.sides - program.matrix @ found.primal, (program.lower, program.upper)
     return Face.of(found, program.matrix, slacks, program.equality, box)
 
 

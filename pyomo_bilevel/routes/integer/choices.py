@@ -30,7 +30,8 @@ class Rounding:
         matrix, values = self._matrix, point[self._links]
         choice = np.floor(values + NOISE) if len(self._sides) else values.round()
         excess, fractions = matrix @ choice - self._sides, values - choice
-        for k in (-fractions).argsort()[: (fractions > NOISE).sum() * bool(len(excess))].tolist():
+        fractional = (fractions > NOISE).sum() if len(excess) else 0
+        for k in (-fractions).argsort()[:fractional].tolist():
             entries = slice(*matrix.indptr[k : k + 2])
             rows, raised = (
                 matrix.indices[entries],

@@ -59,7 +59,7 @@ class Responses:
         self._walls = Walls(place.gauges, follower.gauge_sign, follower.gauge_step)
         self._cuts = np.cumsum([1, len(place.gauges)])
         # A row holds a response's value, its rooms, and the value's slopes in x if it has any.
-        self._known = Stack(self._cuts[1] + len(follower.links) * bool(follower.slopes.nnz))
+        self._known = Stack(self._cuts[1] + (len(follower.links) if follower.slopes.nnz else 0))
 
     def _described(self, response: Array) -> Array:
         follower = self._place.follower

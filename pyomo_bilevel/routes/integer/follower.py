@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
-from ..._libraries import Array, np, sparse
+from ..._libraries import Array, Sparse, np, sparse
 from ...analysis.bounds import propagated
 from ...analysis.lattices import spacing
 from ...problem.bilinear import Bilinear
@@ -158,7 +158,7 @@ class Follower:
         return self.prices + self.slopes @ choice if self.slopes.nnz else self.prices
 
     @cached_property
-    def _magnitudes(self) -> Array:
+    def _magnitudes(self) -> Sparse:
         return abs(self.matrix)
 
     def admits(self, response: Array, sides: Array) -> bool:

@@ -23,7 +23,7 @@ class Answer(NamedTuple):
     """'limit' means a feasible response that may not be the best. 'infeasible' is trusted."""
 
     status: Status
-    response: Array = None
+    response: Array | None = None
     value: float = math.inf
 
 
@@ -38,7 +38,8 @@ class Responder:
         self._is_equality = follower.equality[~self._is_bound]
         is_both = follower.equality[self._is_bound]
         self._caps, self._floors = (self._factors > 0) | is_both, (self._factors < 0) | is_both
-        self._program = GlpkMilp(matrix[~self._is_bound], follower.integer, engines.clock)
+        self._rows = matrix[~self._is_bound]
+        self._program = GlpkMilp(self._rows, follower.integer, engines.clock)
         self._answers: dict[bytes, Answer] = {}
 
     def _key(self, choice: Array) -> bytes:
@@ -73,7 +74,7 @@ class Responder:
         if (program.lower > program.upper).any():
             return Answer("infeasible")
         milp = Milp(
-            *(cost, 0.0, program.matrix, program.row_lower, program.row_upper),
+            *(cost, 0.0, self._rows, program.row_lower, program.row_upper),
             *(program.lower, program.upper, self._follower.integer, none[:, :2], none),
         )
         found = self._engines.mixed(milp, Effort(feasibility=ACCURACY))

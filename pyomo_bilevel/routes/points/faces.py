@@ -69,7 +69,7 @@ class Faces:
             best = best if idle else found
             if idle > MOST_IDLE or not (flips := self._flips(program, cost, found, tight)).any():
                 break
-            tight = tight ^ flips
+            tight = np.where(flips, ~tight, tight)
         return best.point
 
     def _linearized(self, point: Array) -> tuple[LinearProgram, Array, float]:
@@ -99,15 +99,15 @@ class Faces:
     def _flips(self, program: LinearProgram, cost: Array, found: Solution, tight: Array) -> Array:
         """The constraints that are tight and have no multiplier, where the LP wants the other."""
         conditions = self._conditions
-        reduced = cost + program.matrix.T @ found.multipliers
+        reduced = cost + program.matrix.T @ found.dual
         least = ACCURACY * abs(cost).max()
         gains = [
-            -found.multipliers[self._rows],
+            -found.dual[self._rows],
             -reduced[conditions.lows],
             reduced[conditions.highs],
         ]
         wants_slack = (np.concatenate(gains) > least) & (
-            found.point[conditions.multipliers] <= ACCURACY
+            found.primal[conditions.multipliers] <= ACCURACY
         )
-        wants_price = (reduced[conditions.multipliers] < -least) & self.active(found.point)
+        wants_price = (reduced[conditions.multipliers] < -least) & self.active(found.primal)
         return np.where(tight, wants_slack, wants_price) & ~conditions.is_free

@@ -89,7 +89,7 @@ class LeaderSearch:
     def _try(self, choice: Array) -> bool:
         """Whether a choice is better than all before it."""
         problem, run, point = self._problem, self._run, self._placed(choice)
-        point = problem.clip(np.where(problem.integer, point.round(), point))
+        point = problem.rounded(point)
         self._clock.check()
         key = point[self._links].tobytes()
         if key in self._seen or not self._keeps(point, self._is_early):

@@ -65,10 +65,10 @@ def cut_for(problem: Problem, follower: Level, point: Array, better: Array) -> C
 def _rule(problem: Problem, follower: Level, point: Array, state: State) -> SX:
     """The better response as an affine function of the other variables."""
     own, others = follower.variables, problem.others(follower)
-    if state.residual is None:
+    if state.fit is None:
         return constants(state.point[own])
-    free = continuous(problem, follower)[state.pressure == 0]
-    held = np.flatnonzero(follower.equality | (state.multipliers > 0))
+    free = continuous(problem, follower)[state.kkt.pressure == 0]
+    held = np.flatnonzero(follower.equality | (state.kkt.multipliers > 0))
     is_curved = ~structure.jointly_affine(problem, follower)[1:] & ~follower.equality
     if is_curved.any():
         held = np.union1d(held, np.flatnonzero(is_curved & (state.rows > -FEASIBILITY)))

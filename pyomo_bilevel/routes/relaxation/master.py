@@ -14,7 +14,7 @@ from ...engines.solution import Solution
 from ...problem.bilevel import Problem
 from ...problem.program import Program
 from ...reformulations.high_point import high_point
-from ...reformulations.kkt import necessary_conditions, with_conditions
+from ...reformulations.kkt import Necessary, necessary_conditions, with_conditions
 from ...reformulations.quadratic import with_convex_objective
 from ...running.pacing import is_power_of_two
 from ...tolerances import ACCURACY, FEASIBILITY, NOISE, SEARCH_ACCURACY
@@ -27,7 +27,7 @@ from .cuts import MARGIN, WIDEST, Cut, cut_for, leans_on_margin, with_cut
 FIRST_NODES = 2000
 
 
-def _first_master(problem: Problem, kinds: tuple[str | None, ...]) -> tuple[Program, SX]:
+def _first_master(problem: Problem, kinds: tuple[Necessary | None, ...]) -> tuple[Program, SX]:
     program = high_point(problem)
     for follower, kind in zip(problem.followers, kinds):
         if kind:
@@ -56,7 +56,7 @@ class Master:
         self.is_finished = False
         self.is_unbounded = False  # the last relaxation was
 
-    def _build(self, kinds: tuple[str | None, ...]) -> None:
+    def _build(self, kinds: tuple[Necessary | None, ...]) -> None:
         problem, self._kinds = self._run.problem, kinds
         program, self._strictness = problem.memo(
             ("master", kinds), lambda: _first_master(problem, kinds)
