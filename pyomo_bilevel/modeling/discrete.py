@@ -46,7 +46,9 @@ def _active(model: Any, *kinds: Any) -> list[Any]:
     return [
         member
         for block in user_blocks(model)[0]
+        for present in [block.collect_ctypes(descend_into=False)]
         for kind in kinds
+        if kind in present
         for member in block.component_data_objects(kind, active=True, descend_into=False)
     ]
 

@@ -81,13 +81,13 @@ class BilevelSolver(OptSolver):
                 stop = _execute(method, run)
             clock.allow(10 * GRACE)
             wants_duals = any(re.fullmatch(pattern, "dual") for pattern in options.suffixes)
-            wants_duals |= bool(dual_suffixes(model))
+            wants_duals |= bool(suffixes := dual_suffixes(model))
             results = build_results(method.name, reading, run, units, stop, wants_duals)
             run.tell(f"{results.solver.termination_condition}: {results.solver.message}")
         if results.solver.verified and (options.load_solutions or reading.origins is not None):
             results._smap = symbols_of(reading, results)
         if options.load_solutions and results.solver.verified:
-            load(model, reading, results)
+            load(model, reading, results, suffixes)
         return results
 
 

@@ -39,7 +39,7 @@ def follow_binaries(reading: Reading) -> None:
             flag.set_value(binary.value > 0.5)
 
 
-def load(model: Any, reading: Reading, results: Any) -> None:
+def load(model: Any, reading: Reading, results: Any, suffixes: list[Any]) -> None:
     by_name = results._smap.bySymbol
     duals = [
         (by_name[name], entry["Dual"]) for name, entry in results.solution(0).constraint.items()
@@ -48,7 +48,7 @@ def load(model: Any, reading: Reading, results: Any) -> None:
     model.model().solutions.load_from(results)
     results.solver.status = status
     follow_binaries(reading)
-    for suffix in dual_suffixes(model):
+    for suffix in suffixes:
         if (block := suffix.parent_block()) is not model.model():  # Pyomo fills only the model's
             suffix.clear()
             suffix.update((row, dual) for row, dual in duals if _is_within(row, block))

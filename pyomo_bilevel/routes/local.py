@@ -137,7 +137,8 @@ def _solve(run: RouteRun) -> bool:
         return True
     incumbent = run.found.incumbent
     # A descent stalls at a kink of the responses. Where they are unique, smoothing gets past it.
-    if incumbent is None or not has_ties(run.checker, incumbent):
+    has_stalled = run.found.ending != "converged"
+    if incumbent is None or (has_stalled and not has_ties(run.checker, incumbent)):
         _descend_from(run, [_EBSA], 0, options.starts or 1, must_improve=False)
     if run.found.incumbent is None:
         _descend_from(run, [_KKT], 0, options.starts or 1)

@@ -10,6 +10,7 @@ from .._libraries import Array, np
 from ..analysis import structure
 from ..engines import slsqp
 from ..engines.effort import Effort
+from ..engines.ranges import FAR
 from ..engines.scip_expressions import Untranslatable
 from ..engines.toolbox import Engines, restricted
 from ..problem.bilevel import Level, Problem, violations
@@ -235,6 +236,7 @@ class _Search:
             found = self._engines.nearby(
                 program.at(start=start, lower=lower, upper=upper), iterations=100
             )
-            if found.point is not None:
-                self._consider(found.point)
+            state = None if found.point is None else self._consider(found.point)
+            if found.status == "unbounded" and state is not None and state.value < -FAR:
+                return Response(self._best, "multistart", is_unbounded=True)
         return Response(self._best, "multistart")

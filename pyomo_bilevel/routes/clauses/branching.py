@@ -3,6 +3,7 @@
 The primal and the dual polyhedron share no variable, so each has its own small warm-started LP.
 A node branches on a clause: some constraints of which one must be tight, because together they
 block a direction in which the follower improves. Every child therefore raises the bound.
+docs/methods/linear-search.md derives it.
 """
 
 from __future__ import annotations
@@ -19,13 +20,21 @@ from ...problem.bilevel import Problem
 from ...running import gaps
 from ...running.polyhedra import Polyhedra
 from ...tolerances import ACCURACY
+from ..points.scout import is_tiny
 from ..route import Route, RouteRun
+from . import points
 from .pool import ClausePool
 
 MOST_OPEN_ENTRIES = 2e8  # open nodes times their size, about 2 GB
-CLIMB_EVERY = 25
+CLIMB_EVERY = 25  # nodes
+FIRST_WORTH = 0.02  # of the bound: what the gap costs at first, in the search by penalty
+NEIGHBOURHOOD_NODES = 50
+# Nodes before the dearer ways to find points: at first, and after they have found one. After a
+# failure the wait grows.
+FIRST_WAIT, SHORT_WAIT, WAIT_GROWTH = 300, 25, 1.5
 CLAUSE_TRIALS = 3
 CAP_RANGE = 1e4  # of the weights by which a clause is chosen
+WORK_SCALE = 3  # a child's subtree is taken to shrink by e for this much expected rise
 TIE_BREAK = 1e-3  # so that a pair whose child did not raise the bound still counts by its slack
 
 
@@ -46,17 +55,17 @@ class Tree:
         self._open: list[_Node] = []
         self._settled = math.inf  # the least bound of a node that was closed
         self._nodes = 0
+        self._wait = self._next_try = float(FIRST_WAIT)
+        none = np.zeros(self._polyhedra.pairs, dtype=bool)
+        self._root = _Node(-math.inf, 0, none, none, None, run.problem.start, (None, None))
         self._clauses = ClausePool(self._polyhedra.pairs)
         # Pseudocosts: how much the bound has risen, and how much slack was removed for it.
         self._rises, self._removed = np.zeros((2, self._polyhedra.pairs))
 
     def search(self, most_nodes: float) -> None:
         run, reported = self._run, (math.inf, 0)
-        none = np.zeros(self._polyhedra.pairs, dtype=bool)
-        most_open = MOST_OPEN_ENTRIES / (100 + run.problem.size + len(none))
-        self._push(
-            self._relaxed(_Node(-math.inf, 0, none, none, None, run.problem.start, (None, None)))
-        )
+        most_open = MOST_OPEN_ENTRIES / (100 + run.problem.size + self._polyhedra.pairs)
+        self._push(self._relaxed(self._root))
         while self._open and self._open[0].bound < run.cutoff and not run.found.proof:
             run.raise_bound(min(self._open[0].bound, self._settled))
             if run.best < reported[0] or self._nodes >= max(2 * reported[1], 1):
@@ -65,7 +74,10 @@ class Tree:
             if self._nodes >= most_nodes or len(self._open) > most_open:
                 run.cut_short()
                 return
-            self._expand(heapq.heappop(self._open))
+            node = heapq.heappop(self._open)
+            self._find_points(node)
+            self._nodes += 1
+            self._expand(node)
         if not run.found.proof:
             run.raise_bound(min([self._settled, *(node.bound for node in self._open[:1])]))
         run.record_bounds(nodes=self._nodes)
@@ -90,7 +102,6 @@ class Tree:
 
     def _expand(self, node: _Node) -> None:
         polyhedra = self._polyhedra
-        self._nodes += 1
         if (implied := self._clauses.implied(node.unpriced)) is None:
             return
         slacks = polyhedra.slacks(node.point)
@@ -101,24 +112,19 @@ class Tree:
         if node.bound == -math.inf:  # a response must stay optimal all along the ray
             if (growth := polyhedra.descent_ray(node.tight, node.box)) is None:
                 relaxed = self._relaxed(node)
-                return (
-                    self._close(-math.inf)
-                    if relaxed and relaxed.bound == -math.inf
-                    else self._push(relaxed)
-                )
+                if relaxed is not None and relaxed.bound == -math.inf:
+                    return self._close(-math.inf)
+                return self._push(relaxed)
             slacks = slacks + growth / (growth.max(initial=0.0) or 1.0)
         slacks[node.tight] = 0.0
-        if self._nodes % CLIMB_EVERY == 1 and not self._run.problem.integer.any():
-            self._climb(slacks, node.unpriced)
         if node.bound >= self._run.cutoff or not self._branch(node, slacks):
             self._settle(node)
 
     def _branch(self, node: _Node, slacks: Array) -> bool:
         """Try a few clauses, each chosen with what the last one's children taught, and branch on
         the best. False if there is none: the node's solution is then an optimal response."""
-        unit = (self._rises.sum() + ACCURACY) / (
-            self._removed.sum() + ACCURACY
-        )  # rise for a unit of slack
+        # Each pair's own rise for a unit of slack, over the mean; with no history that is one.
+        unit = (self._rises.sum() + ACCURACY) / (self._removed.sum() + ACCURACY)
         expected = slacks * (self._rises / unit + 1) / (self._removed + 1)
         unpriced, children = node.unpriced.copy(), dict[int, _Node]()
         best: tuple[float, list[int]] | None = None
@@ -142,7 +148,7 @@ class Tree:
                     self._removed[pair] += slacks[pair]
                     expected[pair] = rise / unit + TIE_BREAK * slacks[pair]
             members = np.flatnonzero(clause & ~unpriced)
-            work = float(np.exp(-expected[members].clip(0) / 3).sum())
+            work = float(np.exp(-expected[members].clip(0) / WORK_SCALE).sum())
             if best is None or work < best[0]:
                 best = work, members.tolist()
             if not untried or len(members) <= 1:
@@ -176,23 +182,44 @@ class Tree:
                 run.prove_unbounded(self._polyhedra.ray_from(point, growth))
         self._close(node.bound)
 
-    def _climb(self, slacks: Array, unpriced: Array) -> None:
-        """Alternate between multipliers for a point and the best point for those multipliers."""
-        polyhedra, best = self._polyhedra, Solution("failed")
-        priced = polyhedra.price(slacks, unpriced)
-        for _ in range(20):
-            if priced.status != "optimal":
-                break
-            found = polyhedra.relax(polyhedra.support(priced.primal))
-            if found.status != "optimal" or found.objective >= best.objective - ACCURACY:
-                break
-            best = found
-            # Among the multipliers of this point, avoid the rows that hold the leader back most.
-            priced = polyhedra.price(
-                polyhedra.resistance(found), polyhedra.slacks(found.primal) > 0
-            )
-        if best.objective < self._run.cutoff:
-            self._run.offer(best.primal)
+    def _find_points(self, node: _Node) -> None:
+        run, polyhedra, nodes = self._run, self._polyhedra, self._nodes
+        if nodes % CLIMB_EVERY or run.problem.integer.any():
+            return
+        if not nodes and is_tiny(run.problem):  # its tree is smaller than a climb
+            return
+        slacks = polyhedra.slacks(node.point)
+        self._climb(polyhedra.price(slacks, node.unpriced))
+        if nodes < self._next_try or node.bound == -math.inf:
+            return
+        before = run.cutoff
+        self._climb(points.by_penalty(polyhedra, node.point, FIRST_WORTH * abs(node.bound)))
+        if (incumbent := run.found.incumbent) is not None:
+            self._search_between(slacks, polyhedra.slacks(incumbent.point))
+        self._wait = SHORT_WAIT if run.best < before else WAIT_GROWTH * self._wait
+        self._next_try = nodes + self._wait
+
+    def _climb(self, priced: Solution) -> None:
+        if (found := points.climb(self._polyhedra, priced)).objective < self._run.cutoff:
+            self._run.offer(found.primal)
+
+    def _search_between(self, slacks: Array, other: Array) -> None:
+        """A short search among the faces on which two points agree: what is tight at both stays
+        tight, and what is slack at both gets no multiplier.
+
+        Its nodes, bounds and pseudocosts are dropped.
+        """
+        kept = self._open, self._settled, self._rises.copy(), self._removed.copy()
+        unpriced = (slacks > 0) & (other > 0)
+        tight = (slacks == 0) & (other == 0) & ~self._polyhedra.form.is_free
+        self._open = []
+        try:
+            self._push(self._relaxed(self._root._replace(tight=tight, unpriced=unpriced)))
+            for _ in range(NEIGHBOURHOOD_NODES):
+                if self._open and self._open[0].bound < self._run.cutoff:
+                    self._expand(heapq.heappop(self._open))
+        finally:
+            self._open, self._settled, self._rises, self._removed = kept
 
 
 def has_exact_tree(problem: Problem) -> bool:

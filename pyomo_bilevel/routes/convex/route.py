@@ -58,6 +58,18 @@ def _best_samples(run: RouteRun, descent: Descent, samples: Array) -> list[Array
     return [samples[k] for k in np.argsort(values)[:BEST_SAMPLES] if values[k] < math.inf]
 
 
+def _unless_warm(run: RouteRun, descent: Descent, starts: list[Array]) -> list[Array]:
+    """Descend from the last start, the model's own, and return those that are still worth it.
+
+    If it beats them from the outset and converges, it was as a rule an earlier answer.
+    """
+    *others, own = starts
+    best_other = min(map(descent.value, others), default=math.inf)
+    is_warm = descent.value(own) < best_other
+    descent.descend(own)
+    return [] if is_warm and run.found.ending == "converged" else others
+
+
 def _descend(run: RouteRun, starts: list[Array]) -> None:
     """From the best samples, from the starts, and then from more while time is given for that."""
     problem, options, clock = run.problem, run.options, run.engines.clock
@@ -69,6 +81,8 @@ def _descend(run: RouteRun, starts: list[Array]) -> None:
                 samples = _samples(problem, SAMPLES_EACH * max(links, 1), rng)
                 starts = _best_samples(run, descent, samples) + starts
             run.step("Descended on the leader's variables, with the followers solved at each step.")
+            if links > FEW and not more:
+                starts = _unless_warm(run, descent, starts)
             for start in starts:
                 descent.descend(start)
             end = math.inf if options.starts else clock.elapsed + SHARE * clock.remaining

@@ -15,7 +15,7 @@ from scipy.special import logsumexp, softmax
 
 from pyomo_bilevel import UnsupportedModelError
 
-PAPERS = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "examples/papers.py")))
+PAPERS = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "examples/papers.py")))
 FIVE = ["bilevel_sal", "bilevel_gn", "bilevel_ebsa", "bilevel_sbp", "bilevel_pbb"]
 
 

@@ -4,7 +4,6 @@ import re
 import runpy
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -12,8 +11,7 @@ from matplotlib import pyplot
 from pytest import approx
 from scipy.optimize import minimize_scalar
 
-matplotlib.use("Agg")
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 GENERATOR = runpy.run_path(str(ROOT / "docs" / "generate.py"))
 

@@ -46,3 +46,13 @@ def test_importing_loads_no_numerical_library():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "pyomo_bilevel" in loaded
     assert not {"casadi", "numpy", "scipy", "pyscipopt", "swiglpk", "matplotlib"} & set(loaded)
+
+
+def test_only_a_run_writes_its_findings():
+    root, writers = Path(pyomo_bilevel.__file__).parent, set()
+    for path in root.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            is_write = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+            if is_write and ast.unparse(node.value).endswith("found"):
+                writers.add(path.relative_to(root).as_posix())
+    assert writers == {"running/run.py"}

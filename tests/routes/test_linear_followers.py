@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,8 +15,8 @@ import pytest
 import structured
 from models import build, dense_linear, market, solve, status
 from pytest import approx
+from random_linear import Random
 from scipy.optimize import linprog
-from test_linear import Random
 
 from pyomo_bilevel import LowerLevel, UnsupportedModelError, respond, verify
 from pyomo_bilevel.engines import external_mixed
@@ -254,7 +255,7 @@ def test_highs_and_casadi_load_in_either_order(order):
         "for m, name in (structured.attack(0)[0], 'bilevel'), (models.tracking(), 'bilevel_kkt'):\n"
     )
     code += "    assert models.solve(m, name).solver.verified"
-    subprocess.run([sys.executable, "-c", code], check=True, cwd=os.path.dirname(__file__))
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
 
 
 def test_highs_is_left_ready_for_any_number_of_threads():

@@ -1,0 +1,144 @@
+"""What a release offered still works, and what it stored still opens."""
+
+import inspect
+import pickle
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+from models import model_for, solve, status, values, wedge
+from pytest import approx
+
+import pyomo_bilevel
+from pyomo_bilevel import pao, plotting, verify
+
+# Release bf88eec: the arguments of each function, and each option with its default.
+NAMES = {
+    pyomo_bilevel: {
+        **dict.fromkeys(["BilevelError", "ModelError", "UnsupportedModelError", "__version__"]),
+        **dict.fromkeys(["LowerLevel", "UpperLevel"]),
+        "respond": ["model"],
+        "verify": ["model"],
+    },
+    plotting: {
+        "plot_history": ["results", "ax"],
+        "plot_partition": ["results", "ax"],
+        "plot_response": ["model", "results", "ax", "x_range", "y_range", "points"],
+        "plot_value_function": ["model", "ax", "rho", "x_range", "points"],
+    },
+    pao: dict.fromkeys(["Solver", "SubModel", "TerminationCondition"]),
+}
+COMMON = {"tee": False, "timelimit": None, "load_solutions": True, "polish": True, "starts": 1}
+COMMON |= {"seed": 0, "executor": None, "nlp_solver": None, "lp_solver": None}
+GAPS = dict.fromkeys(["tol", "absolute_gap", "relative_gap", "max_iter"])
+SOLVERS = {
+    "bilevel": GAPS | {"starts": None, "proof_time": None},
+    "bilevel_global": GAPS,
+    "bilevel_pbb": GAPS | {"penalty": None, "bisect_every": 20, "split_after": 30},
+    "bilevel_sal": {"tol": 1e-8, "max_iter": 60, "rho": 100, "penalty": 100, "inner": "ipopt"},
+    "bilevel_ebsa": {"tol": 1e-6, "max_iter": 1000, "direction": "quasi_newton"}
+    | {"barrier": 0.1, "rho": 0.001, "penalty": 50},
+    "bilevel_gn": {"tol": 1e-9, "max_iter": 200, "step": "pseudo_newton"}
+    | {"smoothing": "constant", "penalty": None},
+    "bilevel_kkt": {"tol": 1e-9, "max_iter": 30, "complementarity": "relaxed", "relaxation": 0.1},
+    "bilevel_sbp": {"tol": 1e-6, "max_iter": 100, "gradient_steps": 500, "follower_optimum": None},
+}
+PAIRS = {"smoothing": 1e-9, "relaxation": 1e-9, "big_m": None}
+VALUE = {"method": None, "epsilon": 0, "rho": 1e6, "nodes": None, "samples": None}
+TRANSFORMATIONS = {
+    "bilevel.high_point": {},
+    "bilevel.kkt": PAIRS | {"complementarity": "mpec"},
+    "bilevel.optimality_system": {"penalty": 1, "smoothing": 1e-11, "form": "least_squares"},
+    "bilevel.duality_gap": {"penalty": None},
+    "bilevel.value_function": VALUE,
+    "bilevel.combined": VALUE | PAIRS | {"complementarity": "relaxed"},
+}
+RESULT_FIELDS = ["verified", "repaired", "follower_gap", "follower_check", "iterations", "history"]
+
+
+@pytest.mark.parametrize("module", NAMES, ids=lambda module: module.__name__)
+def test_the_released_names_and_arguments(module):
+    assert set(NAMES[module]) <= set(module.__all__)
+    for name, arguments in NAMES[module].items():
+        member = getattr(module, name)
+        if arguments is not None:
+            parameters = inspect.signature(member).parameters
+            assert list(parameters)[: len(arguments)] == arguments
+            added = list(parameters.values())[len(arguments) :]
+            assert all(entry.default is not entry.empty for entry in added)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_solver_takes_its_released_options_and_keeps_their_defaults(name):
+    options, (m, optimum) = COMMON | SOLVERS[name], model_for(name)
+    results = solve(m, name, **options)
+    assert values(m) == approx(optimum, abs=1e-4)
+    assert all(getattr(results.solver, field) is not None for field in RESULT_FIELDS)
+    defaults = pyo.SolverFactory(name)._method.options()
+    assert {key: getattr(defaults, key) for key in options} == options
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_a_transformation_takes_its_released_options_and_keeps_their_defaults(name):
+    m, options, transformation = wedge(), TRANSFORMATIONS[name], pyo.TransformationFactory(name)
+    assert transformation.apply_to(m, **options) is m.bilevel
+    assert {key: getattr(transformation._options(), key) for key in options} == options
+
+
+@pytest.fixture(params=["bf88eec"])
+def stored(request):
+    """Written by pickles/write.py with that release, and the oldest dependencies."""
+    path = Path(__file__).parent / "pickles" / f"{request.param}.pickle"
+    return pickle.loads(path.read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum"),
+    [("wedge", -10), ("priced", 2), ("efficient", 5), ("from_pao", -10), ("solved", -10)],
+)
+def test_a_stored_model_solves(stored, name, optimum):
+    for m in (stored[name].clone(), stored[name]):
+        assert status(solve(m)) == "optimal"
+        assert pyo.value(m.cost) == approx(optimum, abs=1e-4)
+
+
+def test_a_stored_model_keeps_its_params_and_its_guard(stored):
+    m = stored["wedge"]
+    m.slope = 3
+    assert solve(m).problem.upper_bound == approx(6 - 2 * 14)
+    with pytest.raises(Exception, match="bilevel model"):
+        solve(m, "appsi_highs")
+
+
+def test_a_stored_transformed_model_solves_and_traces_its_multipliers(stored):
+    disjunctive = stored["mpec"]
+    pyo.TransformationFactory("mpec.simple_disjunction").apply_to(disjunctive)
+    pyo.TransformationFactory("gdp.bigm").apply_to(disjunctive, bigM=100)
+    for m in (stored["big_m"], disjunctive):
+        solve(m, "appsi_highs")
+        assert pyo.value(m.cost) == approx(-10) and verify(m).ok
+        multiplier = m.bilevel.multiplier_of(m.lower.right)
+        assert multiplier.value == approx(1)
+        assert m.bilevel.source_of(multiplier)[0] is m.lower.right
+    m = stored["value_function"]
+    m.bilevel.add_sample({"y": 20})
+    assert len(m.bilevel.sample) == 1
+
+
+def test_stored_results_are_whole(stored):
+    results = stored["results"]
+    assert (status(results), results.solver.verified) == ("optimal", True)
+    assert results.problem.lower_bound == approx(-10)
+    assert len(results.solver.history) == results.solver.iterations > 0
+    assert "Proved optimal" in str(results)
+    assert plotting.plot_history(results).lines
+    assert stored["solved"].y.value == approx(8)
+
+
+def test_a_stored_solution_loads_and_a_stored_solver_runs(stored):
+    m, results = stored["from_pao"], stored["unloaded"]
+    m.solutions.load_from(results)
+    assert (m.x.value, m.y.value) == approx((6, 8), abs=1e-5)
+    assert results.solver.history[-1]["point"][m.x] == approx(6, abs=1e-5)
+    assert stored["solver"].options["max_iter"] == 20
+    assert stored["solver"].solve(m).solver.verified
