@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pyomo.environ as pyo
+import tables
 from problems import build
 
 from pyomo_bilevel import LowerLevel, verify
@@ -55,21 +56,21 @@ def compare(title, problems, contenders, limit, pao_python):
         for name, value in values.items():
             is_solved = math.isfinite(value) and value <= best + 1e-3 * (1 + abs(best))
             times[name].append(runs[name][k]["seconds"] if is_solved else math.inf)
-    print(f"\n{title}: {len(problems)} problems, {limit:g} s each\n")
-    print(
-        "| contender | solved | proved and verified | wrong | median s | total s | time / first |"
-    )
-    print("|---|---|---|---|---|---|---|")
+    columns = "contender", "taken", "solved", "proved", "wrong", "median s", "total s", "time ratio"
+    tables.header(f"{title}: {len(problems)} problems, {limit:g} s each", *columns)
     for name, rows in runs.items():
         seconds = [row["seconds"] for row in rows if row["seconds"] is not None] or [math.nan]
         ratios = [a / b for a, b in zip(times[name], times[contenders[0]]) if max(a, b) < math.inf]
         proved = sum(row["claim"] == "proved" for row in rows)
-        print(
-            f"| {name} | {sum(map(math.isfinite, times[name]))} "
-            f"| {proved if name.startswith('bilevel') else '-'} "
-            f"| {sum(row.get('wrong', False) for row in rows)} | {statistics.median(seconds):.3f} "
-            f"| {sum(seconds):.1f} | {statistics.geometric_mean(ratios or [math.nan]):.2f} |",
-            flush=True,
+        tables.row(
+            f"`{name}`",
+            sum(row["seconds"] is not None for row in rows),
+            sum(map(math.isfinite, times[name])),
+            proved if name.startswith("bilevel") else "",
+            sum(row.get("wrong", False) for row in rows),
+            f"{statistics.median(seconds):.3f}",
+            f"{sum(seconds):.1f}",
+            f"{statistics.geometric_mean(ratios):.2f}" if ratios else "",
         )
     return times
 
@@ -79,7 +80,7 @@ def draw_profiles(all_times, path):
     from matplotlib import pyplot
 
     figure, axes = pyplot.subplots(
-        1, len(all_times), figsize=(3.6 * len(all_times), 3.2), layout="constrained", squeeze=False
+        1, len(all_times), figsize=(3 * len(all_times), 3.4), layout="constrained", squeeze=False
     )
     colours = {}
     for ax, (title, times) in zip(axes[0], all_times.items()):
@@ -92,6 +93,6 @@ def draw_profiles(all_times, path):
                 [1, *ratios, 1e4], [*shares, shares[-1]], where="post", label=name, color=colour
             )
         ax.set(xscale="log", xlim=(1, 200), ylim=(0, 1.02), title=title, xlabel="time / fastest")
-        ax.legend(fontsize=8, loc="lower right")
     axes[0][0].set_ylabel("share solved")
+    figure.legend(*axes[0][0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.savefig(path, dpi=110)

@@ -43,6 +43,13 @@ def transformation():
         print(f"bilevel.kkt, {size} variables a level: {_timed(transform, _chain(size))[0]:.2f} s")
 
 
+def local_methods():
+    for name, size in (("bilevel_ebsa", 1000), ("bilevel_ebsa", 10_000), ("bilevel_gn", 1000)):
+        seconds, results = _timed(_solve, _chain(size), name)
+        status = results.solver.termination_condition
+        print(f"{name}, {size} variables a level: {status} in {seconds:.1f} s")
+
+
 def linking_rows():
     _solve(build(linear(2, 2, 2, 0), lambda _: LowerLevel()), "bilevel_pbb")
     print("| linking rows | proved of 5 | median s | longest s |\n|---|---|---|---|")
@@ -75,6 +82,7 @@ def resolve():
     for name, size in (
         ("bilevel", 3),
         ("bilevel_kkt", 3),
+        ("bilevel", 300),
         ("bilevel_kkt", 300),
         ("bilevel_ebsa", 300),
     ):
@@ -116,5 +124,6 @@ def memory():
 
 
 MEASURES = {
-    f.__name__: f for f in (memory, import_time, resolve, transformation, linking_rows, least_l1)
+    f.__name__: f
+    for f in (memory, import_time, resolve, transformation, local_methods, linking_rows, least_l1)
 }

@@ -1,23 +1,27 @@
 """Run one contender on the problems from standard input, and print a JSON line for each."""
 
+import ast
 import json
 import logging
 import sys
+import time
 
 import baselines
 import pyomo.environ as pyo
 from problems import build, linear
 
 
-def ours(name):
-    import time
-
+def ours(contender):
+    """A solver's name, perhaps followed by options such as polish=False."""
     from pyomo_bilevel import LowerLevel
+
+    name, *settings = contender.split()
+    options = {key: ast.literal_eval(text) for key, text in (s.split("=") for s in settings)}
 
     def solve(problem, limit):
         m = build(problem, lambda _: LowerLevel())
         started = time.perf_counter()
-        found = pyo.SolverFactory(name).solve(m, timelimit=limit).solver
+        found = pyo.SolverFactory(name).solve(m, **{"timelimit": limit, **options}).solver
         claim = "proved" if str(found.termination_condition) == "optimal" else found.verified
         return m, time.perf_counter() - started, claim
 

@@ -89,7 +89,7 @@ class Arrays:
         setting = {
             "integrality": np.arange(len(prices)) < len(prices) - self.continuous,
             "bounds": Bounds(self.lower[n:], self.upper[n:]),
-            "options": {"mip_rel_gap": 0},
+            "options": {"mip_rel_gap": 0, "presolve": False},  # SciPy 1.15's cuts off optima
         }
         if not (response := milp(prices, constraints=rows, **setting)).success:
             return math.inf

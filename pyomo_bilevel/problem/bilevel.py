@@ -141,13 +141,11 @@ class Problem:
         """A level's objectives and its rows. The former are NaN outside the level's domain."""
         function = self.memo(
             ("evaluate", level),
-            lambda: Compiled(
-                self.inputs,
-                [level.objectives, level.rows, *[level.domains][: level.domains.numel()]],
-            ),
+            lambda: Compiled(self.inputs, [level.objectives, level.rows, level.domains]),
         )
-        objectives, rows, *domains = function(point, self.values)
-        return [objectives * np.nan if domains and np.isnan(domains[0]).any() else objectives, rows]
+        objectives, rows, domains = function(point, self.values)
+        is_outside = len(domains) and np.isnan(domains).any()
+        return [objectives * np.nan if is_outside else objectives, rows]
 
     def constant(self, level: Level) -> float:
         """What the user's first objective of a level has in addition, as a minimization."""

@@ -181,14 +181,23 @@ def _search(run: RouteRun, first: int, last: int) -> None:
         if run.problem.integer.any():
             LeaderSearch(run).search()
         if first == 0:  # on its own, so that the others need only check points that beat it
-            _descend_from(run, _PLAN, 0, first := min(1, last))
+            first = min(1, last)
+            _descend_from(run, _PLAN, 0, first)
         _descend_from(run, _PLAN, first, last)
         has_time = options.proof_time is None and options.timelimit is not None
         master.advance(rounds, math.inf if has_time else 0.75 * seconds)
-        while has_time and master.is_finished and not run.is_settled and last:
-            cutoff = run.cutoff  # the bound is stuck, so only more starts can gain anything
-            _descend_from(run, _PLAN, last, last := 2 * last)
-            has_time = run.best < cutoff
+        if has_time and master.is_finished and last:
+            _double_the_starts(run, last)
+
+
+def _double_the_starts(run: RouteRun, count: int) -> None:
+    """The bound is stuck, so only more starts can gain anything. They go on while they do."""
+    while not run.is_settled:
+        cutoff = run.cutoff
+        _descend_from(run, _PLAN, count, 2 * count)
+        if not run.best < cutoff:
+            return
+        count *= 2
 
 
 SIMPLE = Route(sbp.is_provable, _solve_simple)

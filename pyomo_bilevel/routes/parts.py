@@ -27,6 +27,7 @@ from .route import Route, RouteRun, follow
 
 LEAST_SIZE = 12  # followers' variables in a part; smaller ones are solved together
 LEAST_JOINED_SIZE = 100  # followers' variables in all, for it to be worth leaving rows out
+LARGEST_SHARE = 0.75  # of those in one part; beyond it, leaving rows out gains nothing
 JOINED_SHARE = 0.6  # of the time, while the parts are only a relaxation
 JOINED_SECONDS = 60.0  # the same, without a time limit
 
@@ -106,10 +107,8 @@ class _Search:
                 part.is_finished for part in self._parts
             ):
                 # Parts of both signs can cancel, and their relative gaps are then too wide.
-                is_strict, self._gaps = (
-                    True,
-                    (scout.best - scout.cutoff if scout.point is not None else self._gaps[0], 0.0),
-                )
+                absolute = self._gaps[0] if scout.point is None else scout.best - scout.cutoff
+                is_strict, self._gaps = True, (absolute, 0.0)
                 for part in self._parts:
                     part.is_finished, part.seconds = False, 0.0
         if not run.is_settled and (joined := self._whole()) is not None:
@@ -196,13 +195,12 @@ def _accepts(problem: Problem) -> bool:
     if is_tiny(problem) or (conditions := conditions_of(problem)) is None:
         return False
     model = conditions.model
-    if (
-        model.costs.count < 2
-        or not model.is_linking.any()
-        or model.is_followers.sum() <= LEAST_SIZE
-    ):
+    count = model.is_followers.sum()
+    if model.costs.count < 2 or count <= LEAST_SIZE or not model.is_linking.any():
         return False
-    return len(_parts(model, _first_left_out(model))) > 1
+    parts = _parts(model, is_left_out := _first_left_out(model))
+    largest = max((part.variables & model.is_followers).sum() for part in parts)
+    return len(parts) > 1 and not (is_left_out.any() and largest > LARGEST_SHARE * count)
 
 
 def _solve(routes: Sequence[Route], run: RouteRun) -> bool:

@@ -152,7 +152,11 @@ class Polyhedra:
 
     @cached_property
     def capped(self) -> LinearProgram:
-        """The dual polyhedron's cone: the last column scales its right side and least weights."""
+        """The dual polyhedron's cone: the last column scales its right side and least weights.
+
+        Its rows are N' mu + t c = 0, and `blocking` maximizes t with 0 <= mu <= caps. The rows'
+        multipliers are then a direction d with c . d < 0 that minimizes caps . max(N d, 0).
+        """
         matrix, sides = self.stationarity
         lower, upper = self.dual_bounds(np.zeros(self.pairs, bool))
         least = np.where(np.isfinite(lower), lower, 0.0)

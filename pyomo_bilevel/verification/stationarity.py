@@ -30,6 +30,7 @@ from ..tolerances import (
 )
 
 DENSE_MULTIPLIERS = 150  # up to this many variables, multipliers come from an exact NNLS
+FEW_VARIABLES = 50  # up to this many, Newton's method goes on to the last digits
 LP_SECONDS = 5.0
 
 
@@ -175,7 +176,7 @@ def sharpen(problem: Problem, follower: Level, state: State, clock: Clock) -> St
     direction in which the follower is indifferent it does not move at all."""
     own, best, idle = continuous(problem, follower), state, 0
     # For a large follower each step is costly, and the last digits are not worth it.
-    target, patience = (CERTIFICATE, 6) if len(own) <= DENSE_MULTIPLIERS else (ACCURACY, 1)
+    target, patience = (CERTIFICATE, 6) if len(own) <= FEW_VARIABLES else (ACCURACY, 1)
     for _ in range(80):
         if state.error <= target or state.fit is None or idle > patience:
             break

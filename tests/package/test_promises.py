@@ -7,6 +7,7 @@ from pathlib import Path
 import pyomo.environ as pyo
 import pytest
 from models import model_for, solve, status, values, wedge
+from pyomo.version import version_info
 from pytest import approx
 
 import pyomo_bilevel
@@ -87,8 +88,10 @@ def test_a_transformation_takes_its_released_options_and_keeps_their_defaults(na
 
 @pytest.fixture(params=["bf88eec"])
 def stored(request):
-    """Written by pickles/write.py with that release, and the oldest dependencies."""
-    path = Path(__file__).parent / "pickles" / f"{request.param}.pickle"
+    """Written by pickles/write.py with that release. Pyomo's own results do not open across its
+    versions, so there is a file for the oldest Pyomo and one for a recent one."""
+    pyomo = "6.11" if version_info >= (6, 11) else "6.8"
+    path = Path(__file__).parent / "pickles" / f"{request.param}-pyomo-{pyomo}.pickle"
     return pickle.loads(path.read_bytes())
 
 

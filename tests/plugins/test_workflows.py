@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import matplotlib
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from models import (
@@ -26,8 +26,6 @@ from pytest import approx
 
 from pyomo_bilevel import BilevelError, UnsupportedModelError, plotting
 from pyomo_bilevel.pao import Solver, SubModel
-
-matplotlib.use("Agg")
 
 MODEL_FILE = """
 import pyomo.environ as pyo
@@ -154,7 +152,7 @@ def test_the_response_and_value_function_pictures():
     assert line(ax, "solution").get_xydata()[0] == approx([6, 8], abs=1e-5)
     other = ax.figure.add_subplot()
     assert plotting.plot_value_function(m, other, rho=[1e6], points=7) is other
-    assert line(other, "rho = 1e+06").get_ydata() == approx(
+    assert line(other, "smoothed, rho = 1e+06").get_ydata() == approx(
         line(other, "value function").get_ydata(), abs=1e-4
     )
     jumping = line(
@@ -163,6 +161,32 @@ def test_the_response_and_value_function_pictures():
     assert sum(v != v for v in jumping.get_ydata()) == 1
     with pytest.raises(ValueError, match="x_range"):
         plotting.plot_response(mirrlees())
+
+
+def test_the_followers_valleys_and_the_legends():
+    ax = plotting.plot_follower(mirrlees(), at=[2])
+    y, height = line(ax, "x[0] = 2").get_data()
+    assert height == approx(-2 * np.exp(-((y + 1) ** 2)) - np.exp(-((y - 1) ** 2)))
+    assert ax.lines[1].get_xdata() == approx([y[height.argmin()]], abs=0.03)
+    ax = plotting.plot_response(m := wedge(), solve(m), points=5)
+    labels = {text.get_text() for text in ax.get_legend().get_texts()}
+    assert labels == {
+        "all constraints hold",
+        "leader's objective",
+        "follower's response",
+        "solution",
+    }
+    ax.figure.canvas.draw()
+    assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1
+
+
+def test_named_fields_of_the_history():
+    results = solve(tracking(), "bilevel_ebsa")
+    ax = plotting.plot_history(results, fields=["barrier"])
+    assert list(line(ax, "barrier").get_ydata()) == [r["barrier"] for r in results.solver.history]
+    assert ax.get_yscale() == "log"
+    with pytest.raises(ValueError, match=r"no field 'rho'.*barrier"):
+        plotting.plot_history(results, fields=["rho"])
 
 
 def test_the_history_and_partition_pictures():

@@ -9,6 +9,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import applications
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -335,6 +336,7 @@ def test_linearize_gives_a_milp_with_the_users_sense_and_constant():
     assert "ceiling" in str(verify(m))
 
 
+@pytest.mark.skipif("scip_direct" not in pyo.SolverFactory, reason="this Pyomo has no scip_direct")
 def test_linearize_keeps_params_live_or_says_that_it_cannot(caplog):
     m = priced_goods()
     block = pyo.TransformationFactory("bilevel.kkt").apply_to(
@@ -411,3 +413,15 @@ def test_a_refused_model_is_left_as_it_was(name, options, change, text):
     with pytest.raises(UnsupportedModelError, match=text):
         pyo.TransformationFactory(f"bilevel.{name}").apply_to(m, **options)
     assert not read(m).components.reformulations
+
+
+def test_the_benchmarks_families_agree_with_their_single_level_models():
+    """In the attack a few arcs stand alone, which is no reason to split the model."""
+    for kind in (applications.Tolls, applications.FlowAttack, applications.PathAttack):
+        family = kind(*kind.sizes[0], 0)
+        results = solve(m := family.bilevel())
+        assert (pyo.value(m.goal), status(results)) == (
+            approx(family.single_level(60)[0]),
+            "optimal",
+        )
+        assert "independent parts" not in " ".join(results.solver.route)

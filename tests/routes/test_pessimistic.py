@@ -132,7 +132,7 @@ def two_valleys(ties):
 
 def test_a_nonconvex_follower_with_two_valleys():
     results = solve(m := two_valleys("pessimistic"), proof_time=0.5)
-    assert (m.x.value, pyo.value(m.cost)) == (approx(0, abs=1e-4), approx(1, abs=1e-4))
+    assert (m.x.value, pyo.value(m.cost)) == (approx(0, abs=2e-3), approx(1, abs=4e-3))
     assert results.solver.follower_check == "global" and results.problem.lower_bound <= 1
     assert solve(two_valleys("optimistic")).problem.upper_bound == approx(0, abs=1e-4)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..._libraries import Array, np, optimize
@@ -24,6 +25,18 @@ WORSE = 10.0  # a choice without a response counts as this many first steps wors
 class _Trial(NamedTuple):
     response: Response
     functions: Array  # the leader's objective, then its rows
+
+
+def _constraints(
+    functions: Callable[[Array], Array], jacobian: Callable[[Array], Array], equality: Array
+) -> list[dict[str, Any]]:
+    """The rows, which follow the objective among the functions, as SciPy takes them."""
+    kinds = {"eq": 1 + np.flatnonzero(equality), "ineq": 1 + np.flatnonzero(~equality)}
+    return [
+        {"type": kind, "fun": lambda z, k=k: functions(z)[k], "jac": lambda z, k=k: jacobian(z)[k]}
+        for kind, k in kinds.items()
+        if len(k)
+    ]
 
 
 class Descent:
@@ -114,27 +127,15 @@ class Descent:
             totals = 0 * slopes if totals is None else factors[:, None] * totals * units
             return np.ascontiguousarray(totals)  # SLSQP misreads a gradient with strides
 
-        rows = [
-            {
-                "type": kind,
-                "fun": lambda z, k=k: functions(z)[k],
-                "jac": lambda z, k=k: jacobian(z)[k],
-            }
-            for kind, k in (
-                ("eq", 1 + np.flatnonzero(equality)),
-                ("ineq", 1 + np.flatnonzero(~equality)),
-            )
-            if len(k)
-        ]
+        rows = _constraints(functions, jacobian, equality)
         values: list[float] = []
 
         def stop_when_slow(intermediate_result: Any) -> None:
             """Across kinks the steps never end, but soon gain less than the gap of a proof."""
             values.append(intermediate_result.fun * scale)
             gain = values[-WINDOW] - values[-1] if len(values) >= WINDOW else math.inf
-            if self._run.is_proved or gain < self._run.gaps[1] * SLOW * abs(
-                values[-1] + offsets[0]
-            ):
+            least_gain = self._run.gaps[1] * SLOW * abs(values[-1] + offsets[0])
+            if self._run.is_proved or gain < least_gain:
                 raise StopIteration
 
         found = optimize.minimize(

@@ -159,7 +159,8 @@ def _has_parabolas(problem: Problem) -> bool:
 
 def _accepts(problem: Problem) -> bool:
     leader = problem.leader
-    if len(leader.variables) != 1 or is_tiny(problem) or problem.integer.any() or problem.has_jumps:
+    is_continuous = not (problem.integer.any() or problem.has_jumps)
+    if len(leader.variables) != 1 or is_tiny(problem) or not is_continuous:
         return False
     if (
         leader.equality.any()

@@ -63,7 +63,12 @@ def cut_for(problem: Problem, follower: Level, point: Array, better: Array) -> C
 
 
 def _rule(problem: Problem, follower: Level, point: Array, state: State) -> SX:
-    """The better response as an affine function of the other variables."""
+    """The better response as an affine function of the other variables.
+
+    The held rows g(x, y) keep their values to first order if J_y dy + J_x dx = 0, over the
+    variables y that are off their bounds. The least such move is dy = -pinv(J_y) J_x dx. Likewise
+    -pinv(J_y) times a mask of rows is a direction that lowers those and keeps the others.
+    """
     own, others = follower.variables, problem.others(follower)
     if state.fit is None:
         return constants(state.point[own])

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pyomo.environ as pyo
+from pyomo.version import version_info
 
 from pyomo_bilevel import LowerLevel, UpperLevel
 from pyomo_bilevel.pao import SubModel
@@ -55,7 +56,7 @@ def efficient():
 def from_pao():
     """The optimum is (6, 8), worth -10."""
     m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(bounds=(0, 6)), pyo.Var(bounds=(0, None))
+    m.x, m.y = pyo.Var(bounds=(0, 6), initialize=5), pyo.Var(bounds=(0, None))
     m.sub = SubModel(fixed=m.x)
     m.sub.floor, m.sub.cost = pyo.Constraint(expr=m.y >= 2 * m.x - 4), pyo.Objective(expr=m.y)
     m.cost = pyo.Objective(expr=m.x - 2 * m.y)
@@ -74,4 +75,5 @@ stored["solver"] = pyo.SolverFactory("bilevel_kkt", max_iter=20)
 stored["solved"] = wedge()
 stored["results"] = pyo.SolverFactory("bilevel_pbb").solve(stored["solved"])
 stored["unloaded"] = stored["solver"].solve(from_pao(), load_solutions=False)
-Path(__file__).with_name(f"{sys.argv[1]}.pickle").write_bytes(pickle.dumps(stored, protocol=4))
+name = f"{sys.argv[1]}-pyomo-{version_info[0]}.{version_info[1]}.pickle"
+Path(__file__).with_name(name).write_bytes(pickle.dumps(stored, protocol=4))
