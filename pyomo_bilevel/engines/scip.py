@@ -84,6 +84,8 @@ def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
         found = search(partial(loader.load, depth), clock, loader.effort)
         if found.status != "unbounded" or not effort.lowers_floor:
             break
+    if found.bound == math.inf:  # no point will ever contradict this claim, so ask again
+        found = search(partial(loader.load_unpresolved, depth), clock, loader.effort)
     point = None if found.point is None else found.point * loader.units
     objective = found.objective / loader.weight
     if loader.doubt:
@@ -212,7 +214,7 @@ class _Loader:
         )
         objective, *functions = self._functions(translator, variables)
         if translator.doubts:
-            self.doubt = f"within the bounds, '{translator.doubts[0]}' can get a value over 1e15"
+            self.doubt = translator.doubts[0]
         floor = -math.inf
         if isinstance(objective, scip.scip.GenExpr) or _can_fall_for_ever(objective):
             # With an unbounded LP under SOS1 constraints, SCIP has been seen to report a false
@@ -234,6 +236,10 @@ class _Loader:
             model.addCons(slack - stand_in == 0)
             model.addConsSOS1([variables[position], stand_in])
         return variables, floor
+
+    def load_unpresolved(self, depth: float, model: Any) -> tuple[list[Any], float]:
+        model.setPresolve(scip.SCIP_PARAMSETTING.OFF)
+        return self.load(depth, model)
 
     def _functions(self, translator: Translator, variables: list[Any]) -> list[Any]:
         program, split, matrix = self._program, _split(self._program), self._matrix

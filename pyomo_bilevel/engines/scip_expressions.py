@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -32,12 +33,14 @@ class _Term(NamedTuple):
     range: Interval = EVERYTHING
     overflows: bool = False  # it may pass SCIP's infinity
     exponent: _Term | None = None  # if the term is factor * exp(exponent) + constant
+    is_steep: bool = False  # it holds an exponential beyond TAME
+    is_saturated: bool = False  # it holds a function that was rewritten for being flat far out
 
 
 class Translator:
     def __init__(self, model: Any, guards_poles: bool) -> None:
         self._model, self._guards_poles = model, guards_poles
-        self.doubts: list[str] = []  # operations at which an overflow could cut off a point
+        self.doubts: list[str] = []  # why SCIP could cut off a point
         self._named: dict[int, tuple[_Term, _Term]] = {}  # sums that have a variable, by id
 
     @staticmethod
@@ -72,7 +75,7 @@ class Translator:
 
     def apply(self, operation: str, *arguments: Any) -> _Term | float:
         if (safe := self._saturating(operation, *arguments)) is not None:
-            return safe
+            return safe._replace(is_steep=False, is_saturated=True)
         result = self._apply(operation, *arguments)
         if not isinstance(result, _Term):
             return result
@@ -80,7 +83,10 @@ class Translator:
         ranges = [span(getattr(a, "range", a)) for a in arguments]
         overflows = [isinstance(a, _Term) and a.overflows for a in arguments]
         if saturation.hides_overflow(operation, overflows, ranges):
-            self.doubts.append(operation)
+            self.doubts.append(f"within the bounds, '{operation}' can get a value over 1e15")
+        if operation == "mul" and _magnifies_rounding(terms):
+            self.doubts.append("a large exponential multiplies a function that flattens out")
+        is_steep = operation == "exp" and ranges[0][1] > TAME
         reach = enclose(operation, *ranges)
         is_power = operation == "pow" and isinstance(arguments[1], _Term)
         is_over = any(overflows) and max(map(abs, reach)) > saturation.HUGE
@@ -92,6 +98,8 @@ class Translator:
             overflows=is_over
             or (not is_linear and saturation.may_overflow(operation, reach, is_power)),
             exponent=terms[0] if operation == "exp" else inherited,
+            is_steep=is_steep or any(term.is_steep for term in terms),
+            is_saturated=any(term.is_saturated for term in terms),
         )
 
     def _saturating(self, operation: str, a: Any, b: Any = None) -> _Term | None:
@@ -225,6 +233,12 @@ class Translator:
             return scip.exp(math.log(base) * exponent)
         # exp(b log a) would drop the points with a <= 0, at which a**b can be defined.
         raise Untranslatable("a power with a variable in both base and exponent")
+
+
+def _magnifies_rounding(factors: list[_Term]) -> bool:
+    """As in the logistic function's slope: one factor is a difference that tends to zero, and the
+    other makes its last digits large."""
+    return any(a.is_steep and b.is_saturated for a, b in itertools.permutations(factors, 2))
 
 
 def _total(terms: list[Any]) -> Any:

@@ -160,7 +160,10 @@ class Polyhedra:
         matrix, sides = self.stationarity
         lower, upper = self.dual_bounds(np.zeros(self.pairs, bool))
         least = np.where(np.isfinite(lower), lower, 0.0)
-        columns = linalg.stack([matrix.T, (matrix @ least - sides)[None, :]])
+        costs = matrix @ least - sides
+        # Opposite objectives cancel, and what rounding leaves of them is no cost.
+        costs *= abs(costs) > CERTIFICATE * (linalg.absolute(matrix) @ abs(least))
+        columns = linalg.stack([matrix.T, costs[None, :]])
         return self.engines.linear(
             columns.T, 0.0, 0.0, np.append(lower - least, 0.0), np.append(upper - least, np.inf)
         )
@@ -202,7 +205,10 @@ class Polyhedra:
 
     @cached_property
     def _capped_magnitudes(self) -> Matrix:
-        return linalg.absolute(self.capped.matrix.T)
+        """Of each column's terms. Those of the last are the objectives that were added up."""
+        magnitudes = linalg.absolute(self.stationarity[0])
+        least = np.append(np.zeros(self.pairs), self.form.least_weights)
+        return linalg.stack([magnitudes.T, (magnitudes @ least + self.stationarity[1])[None, :]])
 
     def support(self, multipliers: Array) -> Array:
         """The primal face on which these multipliers show every point to be an optimal response."""

@@ -19,6 +19,17 @@ from pyomo_bilevel.engines.toolbox import Engines
 from pyomo_bilevel.pao import SubModel
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        ("pareto", 50073),  # two objectives are opposite but for their last digits
+        ("saturating", 50114),  # the logistic function's slope is huge times tiny
+    ],
+)
+def test_a_find_of_the_hunt(kind, seed):
+    assert judge(kind, seed).verdict == "proved"
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_slice_of_the_hunt(kind):
     outcomes = [judge(kind, seed) for seed in range(7)]

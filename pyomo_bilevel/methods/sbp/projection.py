@@ -65,8 +65,8 @@ def _least_distance(feasible: Program) -> Callable[[Array], Array | None]:
     """Lawson and Hanson's reduction of a projection to nonnegative least squares.
 
     The move d is the shortest with -normals d >= excess. Let r be the residual of the best fit of
-    (0, ..., 0, 1) by nonnegative multiples of the columns (-normal, excess). Then d = -r[:-1] / r[-1],
-    and r = 0 means that there is no such move.
+    (0, ..., 0, 1) by nonnegative multiples of the columns (-normal, excess). Then
+    d = -r[:-1] / r[-1], and r = 0 means that there is no such move.
     """
     origin, identity = np.zeros(feasible.size), np.eye(feasible.size)
     rows = linalg.dense(
