@@ -20,6 +20,7 @@ class Effort(NamedTuple):
     guards_poles: bool = False  # relax a quotient to a product where its denominator may vanish
     lowers_floor: bool = False  # try again while the objective reaches the floor that it was given
     spares_cuts: bool = False  # the general ones, which cost a small program most of its time
+    presolves: bool = True  # heard by SCIP alone
     watch: Callable[[float, float], None] | None = None  # hears the best value and the bound
 
     def weighted(self, weight: float) -> Effort:

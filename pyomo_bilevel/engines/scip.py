@@ -27,6 +27,9 @@ from .silence import silenced
 from .solution import Solution, Status
 
 INFINITY = saturation.HUGE
+# Of the feasibility tolerance: what SCIP may take for zero. Where the two are close, it has
+# called feasible polynomial equations infeasible.
+ZERO_SHARE = 0.01
 FLOORS = (1e3, 1e7, 1e11)  # times the objective's size; each is tried if the one before is reached
 LEAST_GAP = 10  # times the feasibility tolerance; the objective is scaled up to reach it
 MOST_MAGNIFICATION = 1e7  # of the objective, for that
@@ -85,7 +88,7 @@ def solve(program: Program, clock: Clock, effort: Effort) -> Solution:
         if found.status != "unbounded" or not effort.lowers_floor:
             break
     if found.bound == math.inf:  # no point will ever contradict this claim, so ask again
-        found = search(partial(loader.load_unpresolved, depth), clock, loader.effort)
+        found = search(partial(loader.load, depth), clock, loader.effort._replace(presolves=False))
     point = None if found.point is None else found.point * loader.units
     objective = found.objective / loader.weight
     if loader.doubt:
@@ -160,6 +163,8 @@ def _configure(model: Any, effort: Effort, seconds: float) -> None:
             "numerics/feastol": effort.feasibility,
         }
     )
+    if not effort.presolves:
+        model.setPresolve(scip.SCIP_PARAMSETTING.OFF)
     if effort.spares_cuts:
         model.setParams({f"separating/{name}/freq": -1 for name in _GENERAL_CUTS})
         model.setParam("constraints/SOS1/sepafreq", -1)
@@ -209,6 +214,8 @@ class _Loader:
     def load(self, depth: float, model: Any) -> tuple[list[Any], float]:
         """Returns the variables, and the floor that the objective was given."""
         program, translator = self._program, Translator(model, self.effort.guards_poles)
+        zero = min(model.getParam("numerics/epsilon"), ZERO_SHARE * self.effort.feasibility)
+        model.setParams({"numerics/epsilon": zero, "numerics/sumepsilon": 1e3 * zero})
         variables = add_variables(
             model, program.lower / self.units, program.upper / self.units, program.integer
         )
@@ -236,10 +243,6 @@ class _Loader:
             model.addCons(slack - stand_in == 0)
             model.addConsSOS1([variables[position], stand_in])
         return variables, floor
-
-    def load_unpresolved(self, depth: float, model: Any) -> tuple[list[Any], float]:
-        model.setPresolve(scip.SCIP_PARAMSETTING.OFF)
-        return self.load(depth, model)
 
     def _functions(self, translator: Translator, variables: list[Any]) -> list[Any]:
         program, split, matrix = self._program, _split(self._program), self._matrix

@@ -11,7 +11,16 @@ from ..engines.toolbox import Engines
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem, violations
 from ..problem.scaling import rescaled, slopes
-from ..tolerances import ACCURACY, CANCELLATION, FEASIBILITY, GAP_LIMIT, LEADER_GAIN, SOLVER_DIGITS
+from ..tolerances import (
+    ACCURACY,
+    ACTIVE,
+    CANCELLATION,
+    FEASIBILITY,
+    GAP_LIMIT,
+    LEADER_GAIN,
+    PRECISION,
+    SOLVER_DIGITS,
+)
 from . import efficiency
 from .duals import fit_duals
 from .feasibility import largest_violation, rejecting_constraint, violation
@@ -224,6 +233,9 @@ class Checker:
                 verdict.objections.append(
                     f"the leader's constraint '{broken}' rejects that better response"
                 )
+        elif response.certainty != "convex" and _is_no_tie(local, follower, nearby, best):
+            if verdict.ok:
+                _judge_gain(local, follower, verdict, best.point)
         elif state.error > FEASIBILITY and verdict.ok:
             exact = nearby
             if (
@@ -285,6 +297,24 @@ def _rounding(local: Problem, follower: Level, point: Array, rival: Array) -> fl
     differs = abs(point - rival)[own] > SOLVER_DIGITS * abs(point[own])
     sensitivity[own] = linalg.dense(magnitudes(here))[0][own] * differs
     return float(2 * SOLVER_DIGITS * sensitivity @ np.maximum(abs(point), abs(rival)))
+
+
+def _is_no_tie(local: Problem, follower: Level, given: State, rival: State) -> bool:
+    """Whether a rival that is better by less than the tolerance is better all the same.
+
+    It is a tie if a small move of the other variables would make it one. By the envelope theorem,
+    such a move changes each response's value by the slope of its Lagrangian. Where the two slopes
+    agree as well, the leader could go far into the rival's region within the tolerance.
+    """
+    if rival is given or max(given.error, rival.error) > FEASIBILITY:
+        return False
+    others, noise, rates = local.others(follower), PRECISION * (1 + abs(given.value)), []
+    for state in given, rival:
+        multipliers = np.zeros(len(state.rows)) if state.fit is None else state.fit.multipliers
+        rates.append(np.append(1.0, multipliers) @ slopes(local, follower, state.point))
+        noise += float(abs(multipliers) @ (abs(state.rows) + CANCELLATION * state.reach))
+    explained = ACTIVE * abs(rates[0] - rates[1])[others] @ (1 + abs(given.point[others]))
+    return bool(given.value - rival.value > noise + explained)
 
 
 def _judge_gain(local: Problem, follower: Level, verdict: Verdict, exact: Array) -> None:

@@ -19,7 +19,7 @@ from ..problem.sampling import scatter
 from ..reformulations.cones import in_convex_form
 from ..reformulations.follower import follower_program
 from ..reformulations.lifting import lifted
-from ..tolerances import ACCURACY, CANCELLATION, CERTIFICATE, LEANING
+from ..tolerances import ACCURACY, ACTIVE, CANCELLATION, CERTIFICATE, LEANING
 from .convex import dual_bound, response_gap
 from .linear import Tangent
 from .stationarity import State, inspect, sharpen
@@ -29,6 +29,7 @@ CERTAINTIES: tuple[Certainty, ...] = get_args(Certainty)  # from the surest
 SCIP_NODES, SCIP_SECONDS = 3000, 1.0  # for a continuous follower, before multistart takes over
 SCIP_VARIABLES = 200
 SAMPLES, STARTS = 256, 10
+RIVALS = 3  # earlier responses, and as many samples, from which near ties are looked for
 
 
 class Response(NamedTuple):
@@ -44,6 +45,7 @@ class Responder:
 
     def __init__(self, engines: Engines, seed: int) -> None:
         self._engines, self._seed = engines, seed
+        self._earlier: dict[Level, list[Array]] = {}  # the last responses that differ, newest first
 
     def respond(
         self,
@@ -60,6 +62,29 @@ class Responder:
         still lets the guess be compared with its peers. Any response below `enough` will do.
         """
         search = _Search(self._engines, problem, follower, nearby, allowance)
+        response = self._respond(search, problem, follower, nearby, allowance, tolerance, enough)
+        if response.certainty == "convex" or response.best is None or response.is_unbounded:
+            return response
+        earlier = self._earlier.get(follower, [])
+        if not response.best.value < nearby.value - tolerance:
+            rng = np.random.default_rng(self._seed)
+            response = response._replace(best=search.among_near_ties(earlier, rng))
+        assert response.best is not None
+        own = response.best.point[follower.variables]
+        others = [old for old in earlier if not np.allclose(old, own, LEANING, LEANING)]
+        self._earlier[follower] = [own, *others][:RIVALS]
+        return response
+
+    def _respond(
+        self,
+        search: _Search,
+        problem: Problem,
+        follower: Level,
+        nearby: State,
+        allowance: Array,
+        tolerance: float,
+        enough: float,
+    ) -> Response:
         if structure.first_integer(problem, follower):
             return search.spatial(tolerance, is_only_way=True) or search.multistart(
                 np.random.default_rng(self._seed)
@@ -222,6 +247,23 @@ class _Search:
             ):
                 self._consider(found.point)
         return Response(self._best, "multistart")
+
+    def among_near_ties(self, earlier: list[Array], rng: np.random.Generator) -> State:
+        """The best response, counting those that are better by less than SCIP can see."""
+        assert self._best is not None
+        program, starts = self._program(), list(earlier)
+        is_small = program.size + len(program.equality) <= slsqp.LARGEST
+        if is_small:
+            samples, ranked = self._ranked_samples(program, SAMPLES // 8, rng)
+            starts += list(samples[ranked[:RIVALS]])
+        for start in starts:
+            if is_small and not program.integer.any():
+                found = slsqp.solve(program.at(start=start), self._engines.clock, 30)
+                start = start if found.point is None else found.point
+            is_known = np.allclose(start, self._best.point[self._follower.variables], 0, ACTIVE)
+            if not is_known and program.evaluate(start)[0] <= self._best.value + LEANING:
+                self._consider(start)
+        return self._best
 
     def multistart(self, rng: np.random.Generator) -> Response:
         program = self._program()

@@ -129,6 +129,8 @@ class Ties:
         effort = Effort(-known - gap, gap, feasibility=ACCURACY, lowers_floor=True)
         if self._curved or not structure.jointly_affine(self._problem, self._problem.leader).all():
             effort = effort._replace(nodes=NODES, seconds=SECONDS, feasibility=SEARCH_ACCURACY)
+        # A ceiling leaves a sliver around each tie, which presolve's rounding can close.
+        effort = effort._replace(presolves=not self._curved)
         with suppress(Untranslatable):
             found = self._engines.spatial(program, effort)
             self._engines.clock.check()

@@ -137,6 +137,13 @@ def test_a_nonconvex_follower_with_two_valleys():
     assert solve(two_valleys("optimistic")).problem.upper_bound == approx(0, abs=1e-4)
 
 
+def test_the_other_valley_is_seen_from_every_choice():
+    m = two_valleys("optimistic")
+    for k in range(1, 100):
+        m.x.value, m.lower.y.value = k / 499, 1
+        assert verify(m, worst_tie=True).tie_loss == approx(4 * k / 499, abs=1e-6)
+
+
 def test_a_convex_follower_that_is_indifferent_along_a_line():
     """It wants a + b = x in the unit box. The worst a is min(x, 1), so the leader takes x = 1/4."""
     m = pyo.ConcreteModel()

@@ -185,3 +185,63 @@ def test_respond_without_a_response_changes_nothing():
     assert values(m) == [-1, 5]
     with pytest.raises(ModelError, match=r"x\[0\]"):
         respond(at(m, None))
+
+
+def two_valleys(tilt, integer=""):
+    """The leader wants the valley at y = 1, which is the deeper only where the tilt is negative."""
+    box = [(-1, 1) if integer else (-2, 2)]
+    return build(
+        [(-1, 1)],
+        box,
+        lambda x, y: (y - 1) ** 2 - x,
+        lambda x, y: (y * y - 1) ** 2 + tilt(x) * y,
+        integer=integer,
+    )
+
+
+@pytest.mark.parametrize("integer", ["", "y"])
+@pytest.mark.parametrize(
+    ("tilt", "x", "is_ok"),
+    [
+        (lambda x: x, 1e-8, True),  # rounding has moved x off the tie
+        (lambda x: x**3, 0, True),
+        (lambda x: x**3, 3e-3, False),
+        (lambda x: x**5, 3e-2, False),
+        (lambda x: 1e-8, 0, False),
+        (lambda x: 0, 0.5, True),
+    ],
+)
+def test_a_gap_within_the_tolerance_counts_only_next_to_a_tie(tilt, x, is_ok, integer):
+    assert verify(at(two_valleys(tilt, integer), x, 1)).ok == is_ok
+
+
+def test_a_shallow_hump_is_no_response():
+    """For x > 0 the follower goes to a root of x, and gains only x^2 / 2 by it."""
+    m = build([(-1, 1)], [(-1, 1)], lambda x, y: 10 * y * y - x, lambda x, y: y**4 / 2 - x * y * y)
+    assert verify(at(m, -5e-4, 0)).ok
+    assert verify(at(m, 5e-4, math.sqrt(5e-4))).ok
+    assert not verify(at(m, 5e-4, 0)).ok
+
+
+@pytest.mark.parametrize("power", [3, 5])
+def test_a_search_does_not_prove_a_near_tie(power):
+    """The optimum is 0 at x = 0. Within the follower's tolerance, x could reach 0.003 or 0.03."""
+    results = solve(m := two_valleys(lambda x: x**power), "bilevel_global", max_iter=5)
+    assert results.problem.lower_bound <= 0
+    assert pyo.value(m.cost) >= (-1e-4 if status(results) == "optimal" else -2e-3)
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "box"),
+    [(-0.95, 0.53, (-2.05, 0.93)), (-0.83, 0.74, (-2.23, 0.84)), (-1.25, 0.44, (-3.25, 0.74))],
+)
+def test_scip_alone_finds_the_other_root_of_an_equation(a, b, box, monkeypatch):
+    monkeypatch.setattr("pyomo_bilevel.engines.slsqp.LARGEST", 0)  # no local search helps it
+    m = build(
+        [(-1, 1)],
+        [box],
+        lambda x, y: x,
+        lambda x, y: (y * y - (a + b) * y + a * b) ** 2 - 0.05 * (y - b) ** 2,
+        lower=lambda x, y: [(y - a) * (y - b) == 0],
+    )
+    assert verify(at(m, 0, b)).follower_gap == approx(0.05 * (a - b) ** 2, rel=1e-5)

@@ -11,7 +11,7 @@ from ...engines.effort import Effort
 from ...engines.ranges import FAR
 from ...engines.scip_expressions import Untranslatable
 from ...engines.solution import Solution
-from ...problem.bilevel import Problem
+from ...problem.bilevel import Level, Problem
 from ...problem.program import Program
 from ...reformulations.high_point import high_point
 from ...reformulations.kkt import Necessary, necessary_conditions, with_conditions
@@ -52,6 +52,7 @@ class Master:
         self._seen: list[Array] = []
         self._nodes = FIRST_NODES
         self._is_linear = structure.first_nonlinear(problem) is None
+        self._feasibility = SEARCH_ACCURACY if self._is_linear else NOISE
         self.rounds = 0
         self.is_finished = False
         self.is_unbounded = False  # the last relaxation was
@@ -131,7 +132,7 @@ class Master:
             cutoff=self._cutoff,
             absolute_gap=run.gaps[0] / 4,
             relative_gap=run.gaps[1] / 4,
-            feasibility=SEARCH_ACCURACY if self._is_linear else NOISE,
+            feasibility=self._feasibility,
             nodes=int(min(nodes, self._nodes, 1e15)),
             seconds=seconds,
             guards_poles=True,
@@ -219,6 +220,15 @@ class Master:
                     run.keep(polished, prefer=True)
         return not verdict.ok and not run.is_proved and self._cut(verdict)
 
+    def _can_see(self, follower: Level, point: Array, better: Array) -> bool:
+        """Whether SCIP would notice that a point breaks the cut of a near tie. It is asked for
+        more digits from the first such cut on."""
+        here, there = (self._run.problem.evaluate(follower, z)[0][0] for z in (point, better))
+        if self._is_linear or not 0 <= here - there <= 2 * NOISE:
+            return True
+        was_coarse, self._feasibility = self._feasibility > ACCURACY, ACCURACY
+        return was_coarse or bool(here - there > 2 * ACCURACY)
+
     def _cut(self, verdict: Verdict) -> bool:
         run, problem, count = self._run, self._run.problem, len(self._cuts)
         for follower in problem.followers:
@@ -226,6 +236,8 @@ class Master:
                 continue
             best = run.checker.best_response(follower, verdict.point).best
             if best is None or np.allclose(best.point, verdict.point, rtol=NOISE, atol=ACCURACY):
+                continue
+            if not self._can_see(follower, verdict.point, best.point):
                 continue
             if cut := cut_for(problem, follower, verdict.point, best.point):
                 self._cuts.append(cut)
