@@ -17,7 +17,7 @@ from ..problem.program import Program
 from ..problem.symbols import column, pick
 from ..problem.tape import Tape
 from ..problem.terms import ONE, Terms
-from ..tolerances import TINY
+from ..tolerances import CANCELLATION, STANDSTILL, TINY
 from . import saturation
 from .clock import Clock
 from .effort import Effort
@@ -27,13 +27,14 @@ from .silence import silenced
 from .solution import Solution, Status
 
 INFINITY = saturation.HUGE
-# Of the feasibility tolerance: what SCIP may take for zero. Where the two are close, it has
-# called feasible polynomial equations infeasible.
-ZERO_SHARE = 0.01
 FLOORS = (1e3, 1e7, 1e11)  # times the objective's size; each is tried if the one before is reached
 LEAST_GAP = 10  # times the feasibility tolerance; the objective is scaled up to reach it
 MOST_MAGNIFICATION = 1e7  # of the objective, for that
 MEMORY_MB = 4000
+# SCIP stops dividing a range that is narrower than its zero, and drops the node if an equation is
+# still broken there. So the zero times an equation's slope must stay below the feasibility
+# tolerance. With its default of 1e-9, roots of ordinary polynomials are lost.
+_FINE_ZERO = {"numerics/epsilon": CANCELLATION, "numerics/sumepsilon": STANDSTILL}
 
 _GENERAL_CUTS = ("aggregation", "gomory", "disjunctive", "rlt")
 _STATUSES: dict[str, Status] = {
@@ -214,8 +215,7 @@ class _Loader:
     def load(self, depth: float, model: Any) -> tuple[list[Any], float]:
         """Returns the variables, and the floor that the objective was given."""
         program, translator = self._program, Translator(model, self.effort.guards_poles)
-        zero = min(model.getParam("numerics/epsilon"), ZERO_SHARE * self.effort.feasibility)
-        model.setParams({"numerics/epsilon": zero, "numerics/sumepsilon": 1e3 * zero})
+        model.setParams(_FINE_ZERO)
         variables = add_variables(
             model, program.lower / self.units, program.upper / self.units, program.integer
         )

@@ -1,7 +1,7 @@
 """Units for SCIP's variables and functions.
 
-SCIP multiplies products and powers out, and drops any coefficient below 1e-9. A variable in the
-tens of thousands reaches that with its cube. So the coefficients that SCIP would see are worked
+SCIP multiplies products and powers out, and loses tiny coefficients. A variable in the tens of
+thousands brings one about with its cube. So the coefficients that SCIP would see are worked
 out first, and where they are awkward each variable is measured by its bounds.
 """
 
@@ -17,6 +17,7 @@ from ..tolerances import CANCELLATION, CERTIFICATE
 
 PLAIN = 1e-5, 1e6  # coefficients that need no scaling
 WIDEST_SPREAD = 1e13  # within one function; beyond it SCIP's bound does not count
+STEEPEST = 16.0  # no curved row is scaled up past this, or SCIP may fail to meet its tolerance
 REACH = 8.0  # of a scaled variable
 NARROW = 0.05  # a variable that stays below this is always scaled
 
@@ -90,4 +91,8 @@ def scaling(program: Program, is_affine: Array, matrix: Sparse, tape: Tape) -> S
     least, most = spans(units)
     (too_wide,) = (~(most <= WIDEST_SPREAD * least)).nonzero()
     middle = np.nan_to_num(np.log2(least * most) / 2, posinf=0.0, neginf=0.0)
-    return Scaling(units, 2.0 ** -middle.round(), int(too_wide[0]) if len(too_wide) else None)
+    is_curved_row = ~is_affine & (np.arange(len(is_affine)) > 0)
+    exponents = np.where(
+        is_curved_row, np.minimum(-middle, np.log2(STEEPEST / most).clip(0)), -middle
+    )
+    return Scaling(units, 2.0 ** exponents.round(), int(too_wide[0]) if len(too_wide) else None)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from .._libraries import SX, Array, ca, np
 from ..analysis import structure
 from ..analysis.convexity import depends_mask
+from ..engines import slsqp
 from ..engines.effort import Effort
 from ..engines.scip_expressions import Untranslatable
 from ..engines.solution import Solution
@@ -17,14 +18,17 @@ from ..engines.toolbox import Engines
 from ..problem import linalg
 from ..problem.bilevel import Level, Problem
 from ..problem.program import Program
+from ..problem.sampling import scatter
 from ..problem.symbols import column, pick
+from ..reformulations.follower import follower_program
 from ..reformulations.high_point import high_point
 from ..reformulations.kkt import necessary_conditions, with_conditions
 from ..tolerances import ACCURACY, CERTIFICATE, FEASIBILITY, LEANING, NOISE, SEARCH_ACCURACY
 from .linear import Tangent, noise_in_costs
-from .stationarity import inspect, is_isolated, sharpen
+from .stationarity import State, inspect, is_isolated, sharpen
 
 NODES, SECONDS = 20_000, 5.0  # for a nonlinear search; if it does not end, the answer is not sure
+STARTS = 8
 
 
 class Worst(NamedTuple):
@@ -43,6 +47,7 @@ class Ties:
         self._lower, self._upper = point.copy(), point.copy()
         self._rows, self._equality = [ca.SX(0, 1)], [np.zeros(0, dtype=bool)]
         self._curved: list[Level] = []
+        self._met: list[Array] = []  # ties that a local search found, in case SCIP loses one
         for follower in followers:
             self._add(follower)
         self._free = pick(problem.variables, self._lower < self._upper)
@@ -64,6 +69,22 @@ class Ties:
         self._lower[own], self._upper[own] = problem.lower[own], problem.upper[own]
         self._rows += [self._eased(follower), follower.objectives - float(value + slack)]
         self._equality += [follower.equality, np.zeros(1, dtype=bool)]
+        if is_continuous and not is_convex:
+            self._met += [s.point for s in self._local_minima(follower) if s.value <= value + slack]
+
+    def _local_minima(self, follower: Level) -> Iterator[State]:
+        problem, clock, own = self._problem, self._engines.clock, follower.variables
+        program = follower_program(problem, follower, self._point)
+        if program.size + len(program.equality) > slsqp.LARGEST:
+            return
+        rng = np.random.default_rng(0)
+        for start in scatter(program.lower, program.upper, program.start, STARTS, rng):
+            if (found := slsqp.solve(program.at(start=start), clock, 30).point) is not None:
+                point = self._point.copy()
+                point[own] = found.clip(program.lower, program.upper)
+                state = sharpen(problem, follower, inspect(problem, follower, point), clock)
+                if state.error <= ACCURACY and state.infeasibility(follower) <= ACCURACY:
+                    yield state
 
     def _eased(self, follower: Level) -> SX:
         """Its rows, moved by as much as the point breaks them."""
@@ -110,7 +131,8 @@ class Ties:
         def value_at(point: Array) -> float:
             return -plain.evaluate(point)[0]
 
-        own = Worst(value_at(self._point), self._point)
+        known = max([self._point, *self._met], key=value_at)
+        own = Worst(value_at(known), known)
         for follower in self._curved:  # a ceiling alone lets a point stray by the root of its slack
             if kind := necessary_conditions(problem, follower):
                 program = with_conditions(program, problem, follower, fritz_john=kind != "kkt")

@@ -256,3 +256,15 @@ def test_what_cannot_take_pessimistic_ties_refuses(tmp_path):
         solve(m)
     with pytest.raises(ValueError, match="ties must be"):
         LowerLevel(ties="worst")
+
+
+@pytest.mark.parametrize("has_local_search", [True, False])
+def test_a_valley_that_moves_with_the_leader_is_not_lost(has_local_search, monkeypatch):
+    if not has_local_search:
+        monkeypatch.setattr("pyomo_bilevel.engines.slsqp.LARGEST", 0)
+    m = two_valleys("optimistic")
+    m.lower.cost.expr = ((m.lower.y + 0.8 - m.x / 2) * (m.lower.y - 1)) ** 2
+    m.cost.expr = -m.lower.y
+    for k in range(1, 30):
+        m.x.value, m.lower.y.value = 0.7**k, 1
+        assert verify(m, worst_tie=True).tie_loss == approx(1.8 - 0.7**k / 2, abs=1e-5)
