@@ -237,13 +237,9 @@ class Checker:
             if verdict.ok:
                 _judge_gain(local, follower, verdict, best.point)
         elif state.error > FEASIBILITY and verdict.ok:
-            exact = nearby
-            if (
-                nearby.error > FEASIBILITY
-                and gap > 0
-                and structure.is_linear_program(local, follower)
-            ):
-                exact = best
+            is_known = best.error <= FEASIBILITY or structure.is_linear_program(local, follower)
+            has_newton_failed = nearby.error > FEASIBILITY
+            exact = best if has_newton_failed and is_known and gap > 0 else nearby
             if exact.value <= state.value or state.infeasibility(follower) > FEASIBILITY:
                 _judge_gain(local, follower, verdict, exact.point)
         if follower.duals:

@@ -19,7 +19,7 @@ from ..problem.sampling import scatter
 from ..reformulations.cones import in_convex_form
 from ..reformulations.follower import follower_program
 from ..reformulations.lifting import lifted
-from ..tolerances import ACCURACY, ACTIVE, CANCELLATION, CERTIFICATE, LEANING
+from ..tolerances import ACCURACY, ACTIVE, CANCELLATION, CERTIFICATE, FEASIBILITY, LEANING
 from .convex import dual_bound, response_gap
 from .linear import Tangent
 from .stationarity import State, inspect, sharpen
@@ -186,7 +186,18 @@ class _Search:
             or state.value - dual_bound(smooth, solved, self._engines, tolerance / 2) <= tolerance
         ):
             return Response(self._best, "convex")
+        if tolerance < ACCURACY and not is_rough:
+            self._consider_magnified(program, FEASIBILITY / tolerance)
+            if self._is_bounded_below(tolerance):
+                return Response(self._best, "convex")
         return None
+
+    def _consider_magnified(self, program: Program, factor: float) -> None:
+        """A stiff term scales the objective down until a local solver cannot see the others."""
+        values = program.values.copy()
+        values[self._follower.weights][0] *= factor
+        if (found := self._engines.local(program.at(values=values)).point) is not None:
+            self._consider(found)
 
     def spatial(self, tolerance: float, is_only_way: bool = False) -> Response | None:
         cutoff = math.inf if self._best is None else self._best.value - tolerance / 2
@@ -212,7 +223,10 @@ class _Search:
             return Response(self._best if has_ray else None, "global", is_unbounded=has_ray)
         if self._best is None:
             return Response(None, "global") if found.status == "infeasible" else None
-        slack = tolerance + CANCELLATION * abs(self._best.value)
+        # A nonlinear optimum of SCIP's leans on its tolerance. It has been made exact above.
+        is_curved = not structure.is_linear_program(self._problem, self._follower)
+        digits = ACCURACY if is_curved and found.status == "optimal" else CANCELLATION
+        slack = tolerance + digits * abs(self._best.value)
         return Response(self._best, "global") if self._best.value <= found.bound + slack else None
 
     def _has_ray(self) -> bool:

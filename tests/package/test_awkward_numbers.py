@@ -30,6 +30,11 @@ def test_a_find_of_the_hunt(kind, seed):
     assert judge(kind, seed).verdict == "proved"
 
 
+@pytest.mark.parametrize(("kind", "seed"), [("tuning", 80012), ("stiff", 80094)])
+def test_a_response_that_newtons_method_cannot_sharpen(kind, seed):
+    assert judge(kind, seed).verdict in ("proved", "unproved")
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_slice_of_the_hunt(kind):
     outcomes = [judge(kind, seed) for seed in range(7)]
