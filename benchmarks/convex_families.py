@@ -1,9 +1,9 @@
 """Generated models with convex followers, and how time and memory grow with their size."""
 
 import multiprocessing
-import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
@@ -181,11 +181,16 @@ SIZES = {
 }
 
 
+def _peak_megabytes():
+    """Linux only. The peak that getrusage reports includes the parent's."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+
+
 def _measured(kind, arguments):
     m, started = kind(*arguments), time.perf_counter()
     results = pyo.SolverFactory("bilevel").solve(m)
     seconds, status = time.perf_counter() - started, results.solver.termination_condition
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    megabytes = _peak_megabytes()
     return f"{results.problem.number_of_variables} | {status} | {seconds:.1f} | {megabytes:.0f}"
 
 
