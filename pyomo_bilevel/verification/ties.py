@@ -155,6 +155,8 @@ class Ties:
         effort = effort._replace(presolves=not self._curved)
         with suppress(Untranslatable):
             found = self._engines.spatial(program, effort)
+            if found.status == "failed" and not effort.presolves:
+                found = self._engines.spatial(program, effort._replace(presolves=True))
             self._engines.clock.check()
             return found
         return Solution("failed")
